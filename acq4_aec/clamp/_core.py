@@ -6,16 +6,14 @@ output, where S is the kernel's step response. That is the kernel re-binned onto
 product. Changes older than that span live on in one state, the exponential tail.
 """
 
-import hashlib
 import math
 from collections.abc import Callable
-from contextlib import suppress
 from functools import cache, partial
-from pathlib import Path
 from typing import Any, NamedTuple
 
 from numba import cfunc, from_dtype, njit, types
 
+from .._source_digest import source_digest
 from . import _layout as at
 from ._abi import DOUBLES, STEP_SIGNATURE, USUAL, call_step, caller_of, doubles, pointer_to
 from ._guards import check_current, check_input, check_timing, check_voltage, inner
@@ -202,7 +200,7 @@ def entries() -> Entries:
     """Compile the core, or load it from numba's cache."""
     # numba notices changes to this file only. It also tells closures apart by what they hold,
     # so each function holds a digest of all the files that go into it.
-    sources = _digest("_layout.py", "_abi.py", "_guards.py", "_signals.py")
+    sources = source_digest(__name__)
 
     def step(handle: int, raw: Any, elapsed: float, onset: float, currents: Any, row: Any) -> int:
         _ = sources
@@ -246,14 +244,6 @@ def entries() -> Entries:
         _cached(partial(njit, real(whole, real, real)), step_own),
         _cached(partial(njit, types.void(whole, *given, real[:, ::1]), nogil=True), play),
     )
-
-
-def _digest(*names: str) -> int:
-    digest = hashlib.sha256()
-    for name in names:
-        with suppress(OSError):  # without sources there is no cache either
-            digest.update(Path(__file__).with_name(name).read_bytes())
-    return int.from_bytes(digest.digest()[:7], "big")
 
 
 def _cached(compiler: Callable[..., Any], function: Callable[..., Any]) -> Any:

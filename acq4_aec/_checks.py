@@ -10,6 +10,9 @@ from numpy.typing import ArrayLike, NDArray
 from ._errors import InputError
 
 Array = NDArray[np.float64]
+Seed = int | np.random.Generator | None
+
+_MAX_SAMPLES = 500_000_000  # 4 GB; more than this is a mistake of units
 
 
 def finite(name: str, value: object) -> float:
@@ -63,3 +66,22 @@ def signal(name: str, values: ArrayLike) -> Array:
         )
     array.flags.writeable = False
     return array
+
+
+def sample_count(duration: float, dt: float) -> int:
+    """Return the samples in `duration` (s), or raise if the units must be wrong."""
+    samples = positive("duration", duration) / positive("dt", dt)
+    if not 0.5 < samples <= _MAX_SAMPLES:
+        raise InputError(
+            f"A duration of {duration:g} s at dt = {dt:g} s is {samples:.3g} samples. "
+            "Give both in seconds, the duration first: 5 and 1e-4 for 5 s at 10 kHz."
+        )
+    return round(samples)
+
+
+def seeded_generator(seed: Seed) -> np.random.Generator:
+    """Return a generator for `seed`, or raise if it is no seed."""
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise InputError(f"seed must be a whole number, zero or more, not {seed!r}.") from None

@@ -19,3 +19,10 @@ class PathMismatchError(AECError):
 
 class AECWarning(UserWarning):
     """A result was produced, but something about it needs the user's attention."""
+
+
+class CancelledError(AECError):
+    """The user stopped a measurement before its end."""
+
+    def __init__(self, message: str = "The measurement was cancelled.") -> None:
+        super().__init__(message)

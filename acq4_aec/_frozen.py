@@ -1,8 +1,10 @@
-"""A read-only mapping for the metadata of immutable results."""
+"""What keeps results immutable: a read-only mapping, and read-only arrays."""
 
 from collections.abc import Iterator, Mapping
 from copy import deepcopy
 from typing import Any
+
+import numpy as np
 
 
 class FrozenMap(Mapping[str, Any]):
@@ -22,3 +24,12 @@ class FrozenMap(Mapping[str, Any]):
 
     def __repr__(self) -> str:
         return repr(self._items)
+
+
+class FrozenArrays:
+    """Base of a frozen dataclass whose arrays must be read-only too."""
+
+    def __post_init__(self) -> None:
+        for value in self.__dict__.values():
+            if isinstance(value, np.ndarray):
+                value.flags.writeable = False

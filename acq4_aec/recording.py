@@ -165,7 +165,7 @@ class Recording:
 
     def plot(self) -> Figure:
         """Draw voltage and current against time, and return the matplotlib figure."""
-        from .ui._figures import recording_figure
+        from ._viz.calibration import recording_figure
 
         return recording_figure(self)
 

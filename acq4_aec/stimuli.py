@@ -8,14 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from ._checks import Array, finite, not_negative, positive
+from ._checks import Array, Seed, finite, not_negative, positive, sample_count, seeded_generator
 from ._errors import InputError
 
 __all__ = ["ou_noise", "regenerate", "step", "synaptic_barrage", "synaptic_noise", "white_noise"]
 
-Seed = int | np.random.Generator | None
 
-_MAX_SAMPLES = 500_000_000  # 4 GB; more than this is a mistake of units
 _RECIPE_VERSION = 1
 
 
@@ -34,7 +32,7 @@ def white_noise(
         The same integer gives the same noise. By default it is fresh.
     """
     amplitude = not_negative("amplitude", amplitude)
-    noise = _generator(seed).uniform(-amplitude, amplitude, _length(duration, dt))
+    noise = seeded_generator(seed).uniform(-amplitude, amplitude, sample_count(duration, dt))
     return finite("holding", holding) + noise
 
 
@@ -58,7 +56,9 @@ def ou_noise(
     """
     from scipy.signal import lfilter  # slow to import, and white noise does not need it
 
-    kicks = not_negative("sd", sd) * _generator(seed).standard_normal(_length(duration, dt))
+    kicks = not_negative("sd", sd) * seeded_generator(seed).standard_normal(
+        sample_count(duration, dt)
+    )
     ratio = dt / positive("tau", tau)
     kicks[1:] *= math.sqrt(-math.expm1(-2 * ratio))
     return finite("holding", holding) + lfilter([1.0], [1.0, -math.exp(-ratio)], kicks)
@@ -150,7 +150,7 @@ def synaptic_barrage(
         ("inhibitory", inhibitory_rate, -inhibitory, inhibitory_tau),
         ("synchrony", synchrony_rate, synchrony_count * excitatory, excitatory_tau),
     )
-    current = np.full(_length(duration, dt), finite("holding", holding))
+    current = np.full(sample_count(duration, dt), finite("holding", holding))
     for (name, rate, size, tau), stream in zip(trains, _streams(seed, 3), strict=True):
         expected = not_negative(f"{name}_rate", rate) * dt
         counts = stream.poisson(expected, current.size)
@@ -178,7 +178,7 @@ def step(
     start, stop : float
         Its edges (s), rounded to the nearest tick. By default it lasts to the end.
     """
-    current = np.full(_length(duration, dt), finite("holding", holding))
+    current = np.full(sample_count(duration, dt), finite("holding", holding))
     first = round(not_negative("start", start) / dt)
     last = current.size if stop is None else round(finite("stop", stop) / dt)
     if not first < last <= current.size:
@@ -246,7 +246,7 @@ def _recipe(
 
 def _render(recipe: Mapping[str, Any]) -> Array:
     first, stop, dt = recipe["first"], recipe["stop"], recipe["dt"]
-    current = np.zeros(_length(recipe["samples"] * dt, dt))
+    current = np.zeros(sample_count(recipe["samples"] * dt, dt))
     make = _KINDS[recipe["kind"]]
     current[first:stop] = make((stop - first) * dt, dt, **recipe["parameters"], seed=recipe["seed"])
     return current
@@ -268,21 +268,6 @@ def _decaying(weights: Any, dt: float, name: str, tau: float, before: float = 0.
 
 
 def _streams(seed: Seed, count: int) -> list[np.random.Generator]:
-    return [np.random.default_rng(child) for child in _generator(seed).integers(2**63, size=count)]
-
-
-def _length(duration: float, dt: float) -> int:
-    samples = positive("duration", duration) / positive("dt", dt)
-    if not 0.5 < samples <= _MAX_SAMPLES:
-        raise InputError(
-            f"A duration of {duration:g} s at dt = {dt:g} s is {samples:.3g} samples. "
-            "Give both in seconds, the duration first: 5 and 1e-4 for 5 s at 10 kHz."
-        )
-    return round(samples)
-
-
-def _generator(seed: Seed) -> np.random.Generator:
-    try:
-        return np.random.default_rng(seed)
-    except (TypeError, ValueError):
-        raise InputError(f"seed must be a whole number, zero or more, not {seed!r}.") from None
+    return [
+        np.random.default_rng(child) for child in seeded_generator(seed).integers(2**63, size=count)
+    ]

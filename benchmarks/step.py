@@ -13,7 +13,7 @@ from numba import njit
 
 import acq4_aec as aec
 from acq4_aec import clamp
-from acq4_aec.clamp._abi import USUAL, step
+from acq4_aec.clamp._engine.abi import USUAL, step
 from acq4_aec.electrode._kernel import Kernel
 from acq4_aec.rigs import VirtualRig
 from acq4_aec.stimuli import white_noise

@@ -9,8 +9,21 @@ from pathlib import Path
 import acq4_aec
 
 ROOT = Path(acq4_aec.__file__).parent
-LEVELS = {"electrode": 1, "clamp": 2, "analysis": 2, "rigs": 3, "io": 3, "ui": 4, "plugin": 5}
-LEVELS |= {"cli": 5, "__main__": 6}
+# From the bottom. Single files at the top level share the lowest layer with `_equations`.
+LAYERS = [
+    ["_equations"],
+    ["electrode"],
+    ["clamp"],
+    ["analysis"],
+    ["io"],
+    ["rigs"],
+    ["_batch", "_acq4_config"],
+    ["_viz"],
+    ["ui"],
+    ["plugin", "cli"],
+    ["__main__"],
+]
+LEVELS = {name: level for level, names in enumerate(LAYERS) for name in names}
 # A result may hand itself to the layer that stores, draws or judges it, when it is asked to.
 HAND_OVERS = {"plot", "save", "load", "max_conductance"}
 
@@ -32,6 +45,12 @@ def imports():
                 yield from ((path, parts[0], f"{base}.{a.name}", function) for a in node.names)
             function = node.name if isinstance(node, ast.FunctionDef) else function
             pending += [(child, function) for child in ast.iter_child_nodes(node)]
+
+
+def test_every_package_has_a_layer_and_says_what_lives_in_it():
+    assert {path.parent.name for path in ROOT.glob("*/__init__.py")} <= set(LEVELS)
+    for path in ROOT.rglob("__init__.py"):
+        assert ast.get_docstring(ast.parse(path.read_text(encoding="utf-8"))), path
 
 
 def test_imports_point_down():

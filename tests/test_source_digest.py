@@ -5,9 +5,9 @@ import sys
 from pathlib import Path
 
 from acq4_aec._source_digest import source_digest, source_files
-from acq4_aec.clamp._core import entries
-from acq4_aec.clamp._guards import check_voltage
-from acq4_aec.clamp._signals import MAX_CELLS
+from acq4_aec.clamp._engine.step import entries
+from acq4_aec.clamp._engine.trips import check_voltage
+from acq4_aec.clamp._mechanisms.time_courses import MAX_CELLS
 
 
 def test_the_step_depends_on_the_trip_code_and_on_the_constants_of_its_records():

@@ -1,15 +1,15 @@
 """Spikes, synaptic conductances, and comparisons with theory."""
 
-from ._spike_quality import SpikeQuality, quality_coefficient
-from ._spike_reliability import SpikeReliability, spike_reliability
-from ._spike_shape import PhasePlot, SpikeThresholds, phase_plot, spike_thresholds
-from ._spikes import Spikes
-from ._theory import NoCheckError, check_against_theory
-from ._theory_chain import SignalChain
-from ._theory_noise import check_conductance_noise
-from ._theory_result import Comparison, TheoryCheck
-from ._theory_square import check_square_wave
-from ._theory_white import check_white_noise
+from ._spikes.detect import Spikes
+from ._spikes.quality import SpikeQuality, quality_coefficient
+from ._spikes.reliability import SpikeReliability, spike_reliability
+from ._spikes.shape import PhasePlot, SpikeThresholds, phase_plot, spike_thresholds
+from ._theory.check import NoCheckError, check_against_theory
+from ._theory.conductance_noise import check_conductance_noise
+from ._theory.result import Comparison, TheoryCheck
+from ._theory.signal_chain import SignalChain
+from ._theory.square_wave import check_square_wave
+from ._theory.white_noise import check_white_noise
 
 __all__ = [
     "Comparison",

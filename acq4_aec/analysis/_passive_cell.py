@@ -7,11 +7,12 @@ from typing import TYPE_CHECKING
 
 from .._checks import finite, positive
 from .._errors import InputError
-from ..electrode._findings import CalibrationError, failed
+from .._findings import failed
+from ..electrode._errors import CalibrationError
 
 if TYPE_CHECKING:
-    from ..electrode._calibration import Calibration
-    from ..electrode._membrane_check import MembraneTest
+    from ..electrode._calibration.result import Calibration
+    from ..electrode.bench._membrane import MembraneTest
 
 # Beyond these a number is in another unit. Each: the largest size, the unit, and an example.
 _LIMITS = {
@@ -59,7 +60,7 @@ class PassiveCell:
     @classmethod
     def from_calibration(cls, calibration: Calibration) -> PassiveCell:
         """Take the membrane that a calibration found. The cell must have been quiet."""
-        from ..electrode._calibration import Calibration
+        from ..electrode._calibration.result import Calibration
 
         if not isinstance(calibration, Calibration):
             raise InputError(

@@ -5,7 +5,10 @@ Its ``GROUP`` is a heading for menus, and ``SOURCE`` marks the kinds that a para
 ``source`` set takes.
 """
 
-from ._channels import (
+from .._equations.parser import EquationError
+from ._controller import Controller
+from ._mechanisms.base import KINDS, Mechanism, Parameter
+from ._mechanisms.ion_channels import (
     ACurrent,
     DelayedRectifier,
     HCurrent,
@@ -16,17 +19,23 @@ from ._channels import (
     SteadyStateChannel,
     TransientNa,
 )
-from ._controller import Controller
-from ._language import EquationError
-from ._library import AMPATrain, Conductance, ConductanceNoise, Current, SquareWave
-from ._mechanism import KINDS, Mechanism, Parameter
+from ._mechanisms.presynaptic import ModelNeuron, SpikeGenerator
+from ._mechanisms.stimuli import AMPATrain, Conductance, ConductanceNoise, Current, SquareWave
+from ._mechanisms.synapses import (
+    AMPA,
+    GABAA,
+    GABAB,
+    NMDA,
+    STDP,
+    DoubleExponential,
+    GapJunction,
+    GradedSynapse,
+)
+from ._mechanisms.time_courses import CellPotential, Schedule, Waveform
+from ._mechanisms.voltage_clamp import VoltageClamp
 from ._preview import Preview, preview
 from ._run import ClampRun
-from ._signals import CellPotential, Schedule, Waveform
-from ._sources import ModelNeuron, SpikeGenerator
-from ._stability import Margin, StabilityError
-from ._synapses import AMPA, GABAA, GABAB, NMDA, STDP, DoubleExponential, GapJunction, GradedSynapse
-from ._voltage_clamp import VoltageClamp
+from ._stability.gain_margin import Margin, StabilityError
 
 __all__ = [
     "AMPA",

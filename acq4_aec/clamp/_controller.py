@@ -10,15 +10,14 @@ from typing import Any
 import numpy as np
 
 from .._checks import Array
+from .._equations.codegen import is_compiled
 from .._errors import InputError, PathMismatchError
-from ..electrode._calibration import Calibration
-from . import _layout as at
-from ._codegen import is_compiled
-from ._core import entries
-from ._engine import Engine, Site, make_program
-from ._first_step import require_finite_start
-from ._margins import margins, require_margins, warn_of_runaway
-from ._mechanism import Mechanism, checked_seed, labelled
+from ..electrode._calibration.result import Calibration
+from ._engine import records as at
+from ._engine.engine import Engine, Site, make_program
+from ._engine.step import entries
+from ._mechanisms.base import Mechanism, checked_seed, labelled
+from ._mechanisms.time_courses import MAX_CELLS, CellPotential
 from ._preview import Preview, cells_needed, draw_seeds, failure, run_dry
 from ._protocol import (
     FORMAT,
@@ -29,8 +28,9 @@ from ._protocol import (
     protocol_parts,
 )
 from ._settings import joined, split
-from ._signals import MAX_CELLS, CellPotential
-from ._stability import Margin
+from ._stability.finite_start import require_finite_start
+from ._stability.gain_margin import Margin
+from ._stability.protocol_load import margins, require_margins, warn_of_runaway
 
 Calibrations = Calibration | Sequence[Calibration | None]
 Progress = Callable[[str, float], object]

@@ -9,14 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import Array, positive, signal
+from .._checks import Array, positive, sample_count, signal
 from .._errors import InputError
-from ..stimuli import _length
-from ._engine import Engine, Site
-from ._mechanism import Mechanism, labelled
+from ._engine.engine import Engine, Site
+from ._mechanisms.base import Mechanism, labelled
+from ._mechanisms.time_courses import CellPotential
 from ._protocol import checked_mechanisms
 from ._settings import CellSettings, LoopSettings
-from ._signals import CellPotential
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -85,7 +84,7 @@ def run_dry(
     elif duration is None and not given.ndim:
         raise InputError("Give a duration in seconds, or a voltage for each sample.")
     else:
-        count = given.shape[-1] if duration is None else _length(duration, engine.dt)
+        count = given.shape[-1] if duration is None else sample_count(duration, engine.dt)
         steps = np.full(count, engine.dt)
     cells = engine.holding.size
     try:

@@ -20,10 +20,10 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from .._equations.parser import suggestion
 from .._errors import InputError
-from ._language import suggestion
-from ._mechanism import KINDS, Mechanism, labelled
-from ._signals import CellPotential, Schedule, Waveform
+from ._mechanisms.base import KINDS, Mechanism, labelled
+from ._mechanisms.time_courses import CellPotential, Schedule, Waveform
 
 FORMAT = "acq4_aec protocol"
 VERSION = 1

@@ -11,7 +11,7 @@ import numpy as np
 from .._checks import Array
 from .._errors import InputError
 from .._frozen import FrozenMap
-from ..electrode._calibration import Calibration
+from ..electrode._calibration.result import Calibration
 from ..recording import Recording
 from ._controller import Controller
 
@@ -174,7 +174,7 @@ class ClampRun:
 
     def plot(self) -> Figure:
         """Draw potential, current and conductances, and return the matplotlib figure."""
-        from ..ui._run_figure import run_figure
+        from .._viz.run import run_figure
 
         return run_figure(self)
 

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from .._checks import finite, positive
+from .._equations.parser import suggestion
 from .._errors import InputError
-from ._language import suggestion
-from ._stability import checked_latency
+from ._stability.gain_margin import checked_latency
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from .._errors import InputError
 from ._options import quantity
 
 if TYPE_CHECKING:
-    from ..rigs._boards import Board, NIBoard
+    from ..rigs._realtime.boards import Board, NIBoard
 
 _NEEDED = ("input", "output", "input_gain", "command_gain", "terminal")
 _BOARD_ONLY = (*_NEEDED, "input_range", "output_range", "monitor")

@@ -10,7 +10,7 @@ from . import _options
 from ._console import add_command, format_findings, note, print_json, print_rows, progress
 
 if TYPE_CHECKING:
-    from ..electrode._calibration import Calibration
+    from ..electrode._calibration.result import Calibration
 
 _EXAMPLE = """\
 acq4-aec calibrate noise/Clamp1.ma --out electrode.ma --plot
@@ -47,9 +47,9 @@ def register(subparsers: Any) -> None:
 
 
 def _run(args: argparse.Namespace) -> int:
-    from ..electrode._calibrate import calibrate
-    from ..electrode._findings import CalibrationError
-    from ..io._calibration_file import FIGURES
+    from ..electrode._calibration.calibrate import calibrate
+    from ..electrode._errors import CalibrationError
+    from ..io._stored.calibration import FIGURES
 
     out = _options.output_path(args, "calibration", ".ma")
     plot = _options.plot_path(args, out)

@@ -10,7 +10,7 @@ from ._board_options import above_zero, add_board_options, make_board, name_of
 from ._console import add_command, note, print_json, print_rows, progress
 
 if TYPE_CHECKING:
-    from ..rigs._bring_up import Report
+    from ..rigs._realtime.board_check import Report
 
 _EXAMPLE = """\
 acq4-aec check
@@ -49,7 +49,7 @@ def register(subparsers: Any) -> None:
 
 def _run(args: argparse.Namespace) -> int:
     from ..rigs import Loop, VirtualBoard
-    from ..rigs._bring_up import ModelCell, bring_up
+    from ..rigs._realtime.board_check import ModelCell, bring_up
 
     board, rate = make_board(args, [0.0]), args.rate or 10e3
     nominal = ModelCell(10e6, 500e6)

@@ -13,9 +13,9 @@ from ._console import add_command, format_findings, note, print_json, print_rows
 
 if TYPE_CHECKING:
     from ..clamp import ClampRun
-    from ..electrode._calibration import Calibration
+    from ..electrode._calibration.result import Calibration
     from ..rigs import Loop
-    from ..rigs._boards import Board
+    from ..rigs._realtime.boards import Board
 
 _EXAMPLE = """\
 acq4-aec clamp config_examples/virtual/protocols/DynamicClamp/shunt --plot
@@ -55,6 +55,7 @@ def register(subparsers: Any) -> None:
 
 
 def _run(args: argparse.Namespace) -> int:
+    from .._acq4_config.read_protocol import read_protocol
     from .._checks import positive
     from ..clamp import Controller
     from ..clamp._preview import cells_needed
@@ -62,7 +63,6 @@ def _run(args: argparse.Namespace) -> int:
     from ..clamp._settings import split
     from ..io._files import existing_file
     from ..rigs import Loop
-    from ._clamp_protocol import read_protocol
 
     # Whatever can be wrong with the files is found before any current flows.
     path = existing_file(args.file)
@@ -114,7 +114,7 @@ def _calibrations(
     args: argparse.Namespace, loop: Loop, board: Board, rate: Any
 ) -> list[Calibration | None]:
     from .._checks import positive
-    from ..electrode._calibration import Calibration
+    from ..electrode._calibration.result import Calibration
 
     active = [k for k in range(len(board.holding)) if board.limits(k)[1]]
     rate = args.rate or (None if rate is None else positive("The protocol's rate", rate))
@@ -152,7 +152,7 @@ def _sweep(loop: Loop) -> tuple[ClampRun, BaseException | None]:
 def _save(run: ClampRun, out: Path, args: argparse.Namespace) -> Path:
     import tempfile
 
-    from ..io._run_file import save_run
+    from ..io._stored.run import save_run
 
     try:
         return save_run(run, out, overwrite=args.overwrite, inputs=_options.input_files(args))

@@ -13,7 +13,7 @@ from . import _options
 from ._console import add_command, format_findings, note, print_json, print_rows, progress
 
 if TYPE_CHECKING:
-    from ..electrode._calibration import Calibration
+    from ..electrode._calibration.result import Calibration
     from ..recording import Recording
 
 _EXAMPLE = """\
@@ -125,7 +125,7 @@ def _with_calibration(args: argparse.Namespace) -> int:
     findings = calibration.check(recording)
     write_result(result, calibration, out, overwrite=args.overwrite, inputs=inputs)
     if plot:
-        from ..ui._figures import comparison_figure
+        from .._viz.calibration import comparison_figure
 
         progress("Drawing")
         figure = comparison_figure(calibration, recording.uncompensated())
@@ -153,8 +153,8 @@ def _with_calibration(args: argparse.Namespace) -> int:
 
 
 def _load(args: argparse.Namespace, recording: Recording) -> Calibration:
-    from ..io._calibration_file import NoCalibrationError
-    from ..io._formats import calibration_in
+    from ..io._registry import calibration_in
+    from ..io._stored.calibration import NoCalibrationError
 
     if args.calibration:
         return calibration_in(args.calibration)

@@ -11,14 +11,14 @@ from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any
 
+from .._batch import fit_folder as _batch
+from .._batch.fit_file import FIGURES, FitOptions, fit_file
+from .._batch.process_pool import cores, run_jobs
 from .._errors import FileError, InputError
-from ..io import _batch
+from .._viz.fit import report_figure
 from ..io._files import as_path, write_atomically
-from ..io._fit_file import FIGURES, FitOptions, fit_file
 from ..io._read import Reader
-from ..io._workers import cores, run_jobs
 from ..io._write import require_output_format
-from ..ui._sweeps_figure import report_figure
 from . import _options
 from ._console import format_findings, note, print_json, print_rows, progress
 

@@ -12,9 +12,9 @@ from . import _options
 from ._console import add_command, format_findings, print_json, print_rows, progress
 
 if TYPE_CHECKING:
-    from ..analysis._conductance_estimate import ConductanceEstimate
+    from ..analysis._conductances.result import ConductanceEstimate
     from ..analysis._passive_cell import PassiveCell
-    from ..electrode._calibration import Calibration
+    from ..electrode._calibration.result import Calibration
     from ..recording import Recording
 
 _EXAMPLE = """\
@@ -104,7 +104,7 @@ def register(subparsers: Any) -> None:
 
 
 def _run(args: argparse.Namespace) -> int:
-    from ..analysis._conductances import estimate_conductances
+    from ..analysis._conductances.estimate import estimate_conductances
 
     out = plot = None
     if args.out or args.plot is not None:
@@ -140,7 +140,7 @@ def _run(args: argparse.Namespace) -> int:
 
 
 def _read(args: argparse.Namespace) -> Recording:
-    from ..io._channels import NoChannelError
+    from ..io._channel_choice import NoChannelError
 
     try:
         return _options.read_input(args, None if args.injected == "recorded" else args.injected)
@@ -152,7 +152,7 @@ def _read(args: argparse.Namespace) -> Recording:
 
 def _calibration(args: argparse.Namespace) -> Calibration | None:
     """Return the calibration that is named, or the recording's own if the cell needs one."""
-    from ..io._calibration_file import NoCalibrationError, load_calibration
+    from ..io._stored.calibration import NoCalibrationError, load_calibration
 
     if args.calibration:
         return load_calibration(args.calibration)

@@ -22,7 +22,7 @@ from typing import TYPE_CHECKING, Any, NoReturn
 from .._errors import AECError, AECWarning
 
 if TYPE_CHECKING:
-    from ..electrode._findings import Finding
+    from .._findings import Finding
 
 _SPELLINGS = {
     "Ω": "Ohm",

@@ -12,9 +12,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from .._errors import AECWarning, FileError
+from .._units import parse_value
 from ..io._files import as_path, check_output, default_suffix
 from ..io._files import write_figure as write_figure
-from ..io._units import parse_value
 
 if TYPE_CHECKING:
     from ..recording import Recording

@@ -7,13 +7,12 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from .._acq4_config.edits import Amplifier, Edit, edits, find_amplifiers, find_loops
+from .._acq4_config.parser import Entry, read_config
+from .._acq4_config.protocols import LoopTarget, loop_protocols, protocols
 from ..io._files import write_atomically
 from ._console import add_command, print_json
-from ._loop_protocols import LoopTarget, loop_protocols
 from ._options import OUT_FLAGS
-from ._protocols import protocols
-from ._rig_config import Entry, read_config
-from ._rig_edits import Amplifier, Edit, edits, find_amplifiers, find_loops
 
 _RULE = "-" * 60
 

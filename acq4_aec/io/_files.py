@@ -1,4 +1,4 @@
-"""Opening and writing files so that a failure names its cause and loses nothing."""
+"""Opening and writing files, within limits, so that a failure names its cause and loses nothing."""
 
 from __future__ import annotations
 
@@ -14,7 +14,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from .._errors import AECError, FileError, InputError
-from ._limits import require_file_size
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -192,3 +191,27 @@ def _replace(temporary: Path, target: Path) -> None:
         except PermissionError:
             time.sleep(pause)
     os.replace(temporary, target)
+
+
+# Sizes are checked as a file declares them, before any data is loaded.
+MAX_FILE_BYTES = 8 * 10**9
+MAX_VALUES = 400_000_000  # over an hour of two channels at 50 kHz
+_REMEDY = "Split the recording, or export only the sweeps and channels that you need."
+
+
+def require_file_size(path: Path) -> None:
+    """Raise if the file is larger than the limit."""
+    if (size := path.stat().st_size) > MAX_FILE_BYTES:
+        raise FileError(
+            f"{path} is too large: {size / 1e9:.1f} GB, where the limit is "
+            f"{MAX_FILE_BYTES / 1e9:g} GB. {_REMEDY}"
+        )
+
+
+def require_values(path: Path, count: int, itemsize: int = 8) -> None:
+    """Raise if `count` values are too many to load at once. Wide items count as several."""
+    if count * max(itemsize, 8) > MAX_VALUES * 8:
+        raise FileError(
+            f"{path} is too large: it declares {count:,} values to be read at once, where the "
+            f"limit is {MAX_VALUES:,}. {_REMEDY}"
+        )

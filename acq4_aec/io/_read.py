@@ -19,9 +19,9 @@ from numpy.typing import ArrayLike
 from .._checks import positive, signal
 from .._errors import AECWarning, FileError, InputError
 from ..recording import Recording
-from ._channels import Channel, NoChannelError, Source, Sweep, pick
+from ._channel_choice import Channel, NoChannelError, Source, Sweep, pick
 from ._files import StrPath, as_path
-from ._formats import open_source
+from ._registry import open_source
 
 
 def read(

@@ -10,13 +10,13 @@ import numpy as np
 
 from .._checks import Array
 from .._errors import FileError
+from .._units import parse_unit
 from ._files import StrPath, existing_file, reading
-from ._metaarray import read_metaarray
 from ._read import read
-from ._read_table import column_labels
-from ._table import load_table
-from ._timing import even_step
-from ._units import parse_unit
+from ._readers.metaarray import read_metaarray
+from ._readers.sampling_interval import even_step
+from ._readers.text import column_labels
+from ._readers.text_parser import load_table
 
 _TABLES = (".npy", ".txt", ".csv", ".tsv", ".dat", ".asc")
 

@@ -10,16 +10,17 @@ from typing import Any
 import numpy as np
 
 from .._errors import FileError, InputError
-from ..electrode._calibration import Calibration
+from ..electrode._calibration.result import Calibration
 from ..recording import Recording, require_recording
-from . import _acq4, _sweep
-from ._calibration_file import unembed
 from ._files import StrPath, as_path, check_output, optional, source_files, write_atomically
-from ._metaarray import metaarray_bytes, read_metaarray
-from ._nwb import nwb_bytes
-from ._read_table import ENTRY_PREFIX
-from ._stored import entry_of
-from ._text import to_text
+from ._readers import acq4 as _acq4
+from ._readers.metaarray import metaarray_bytes, read_metaarray
+from ._readers.nwb import nwb_bytes
+from ._readers.text import ENTRY_PREFIX
+from ._stored import sweep as _sweep
+from ._stored.calibration import unembed
+from ._stored.json_codec import to_text
+from ._stored.sweep import entry_of
 
 MANY_SWEEPS = (".npz", ".nwb")
 _ROWS = 1 << 16  # of text, formatted at a time

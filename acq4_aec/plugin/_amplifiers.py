@@ -12,10 +12,10 @@ from acq4.devices.DAQGeneric import DAQGeneric
 from acq4.devices.MultiClamp import MultiClamp
 
 from .._errors import InputError
-from ..io._sweep import amplifier_holding_from_state, signal_path_from_state
+from ..io._stored.sweep import amplifier_holding_from_state, signal_path_from_state
 from ..recording import SignalPath
 from ._adapter import DIRECT, Adapter, Scale, Settings
-from ._virtual import VirtualAmplifier
+from ._virtual_amplifier.device import VirtualAmplifier
 
 CHANNEL_KEYS = ("primaryChannel", "commandChannel")
 

@@ -10,15 +10,15 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from .._errors import AECError
-from ..electrode._bench import Check
-from ..electrode._calibration import Calibration
-from ..electrode._findings import CalibrationError
-from ..electrode._history import Entry
-from ..io._calibration_file import embed
+from ..electrode._calibration.history import Entry
+from ..electrode._calibration.result import Calibration
+from ..electrode._errors import CalibrationError
+from ..electrode.bench._base import Check
+from ..io._stored.calibration import embed
 from ._log import LOG, log
 
 if TYPE_CHECKING:
-    from ._clamp import AECClamp
+    from ._aec_clamp.device import AECClamp
 
 NO_DIRECTORY = "Nothing was saved: no storage directory is set in the Data Manager."
 

@@ -1,6 +1,6 @@
 """What touches a cell. `VirtualRig` simulates an amplifier, an electrode and a cell."""
 
-from ._boards import (
+from ._realtime.boards import (
     Headstage,
     Input,
     LoopError,
@@ -10,12 +10,12 @@ from ._boards import (
     UnsafeOutputError,
     VirtualBoard,
 )
-from ._closed_loop import closed_loop
-from ._discontinuous import DiscontinuousClamp
-from ._loop import Loop
-from ._parts import Amplifier, Background, Cell, Dendrite, Electrode
-from ._sweep import SimulatedSweep
-from ._virtual import VirtualRig
+from ._realtime.loop import Loop
+from ._simulator.closed_loop import closed_loop
+from ._simulator.discontinuous import DiscontinuousClamp
+from ._simulator.parts import Amplifier, Background, Cell, Dendrite, Electrode
+from ._simulator.rig import VirtualRig
+from ._simulator.sweep import SimulatedSweep
 
 __all__ = [
     "Amplifier",

@@ -9,8 +9,8 @@ import numpy as np
 import pyqtgraph as pg
 from pyqtgraph.Qt import QtCore
 
-from ._charts import Cells, Chart, Line
-from ._style import COLOURS
+from .._viz.charts import Cells, Chart, Line
+from .._viz.style import COLOURS
 
 _INK = "#333333"
 _THICK_UP_TO = 400  # points; Qt draws longer lines slowly unless they are one pixel wide

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from .._errors import InputError
-from ._style import UNITS
+from .._units import UNITS
 
 SIZES = {unit: UNITS[unit] for unit in ("", "nS", "mV", "ms", "pA", "pF", "Hz")}
 SHOWN_IN = {"S": "nS", "V": "mV", "s": "ms", "A": "pA", "F": "pF", "Hz": "Hz"}

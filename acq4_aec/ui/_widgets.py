@@ -9,10 +9,9 @@ from typing import Any
 
 from pyqtgraph.Qt import QtWidgets
 
-from ..electrode._bench import verdict_of
-from ..electrode._calibration import Calibration
-from ..electrode._findings import Finding
-from ._style import COLOURS
+from .._findings import Finding, verdict_of
+from .._viz.style import COLOURS
+from ..electrode._calibration.result import Calibration
 
 VERDICT_COLOURS = {"good": "#00704F", "caution": COLOURS["warning"], "failed": COLOURS["error"]}
 VERDICT_TINTS = {"good": "#E3F4EC", "caution": "#FFF1DC", "failed": "#FCE4E4"}

@@ -5,7 +5,7 @@ import pytest
 from scipy.linalg import cholesky, solve_triangular, toeplitz
 
 import acq4_aec as aec
-from acq4_aec.analysis._vmt_model import Model, Trace
+from acq4_aec.analysis._conductances.model import Model, Trace
 from tests.analysis.conductance_chain import inject
 from tests.analysis.point_conductance import (
     CELL,

@@ -9,7 +9,8 @@ import pytest
 
 import acq4_aec as aec
 from acq4_aec import clamp
-from acq4_aec.clamp import KINDS, _codegen, preview
+from acq4_aec._equations import codegen as _codegen
+from acq4_aec.clamp import KINDS, preview
 from acq4_aec.rigs import Cell, VirtualRig, closed_loop
 from tests.clamp.bench import DT, REST, RM, calibration, through_electrode
 

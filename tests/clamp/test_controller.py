@@ -11,12 +11,13 @@ import pytest
 from numba import njit
 
 import acq4_aec as aec
-from acq4_aec.clamp import _codegen, _core
-from acq4_aec.clamp._abi import USUAL, step, trip
-from acq4_aec.clamp._mechanism import Model, Parameter
+from acq4_aec._equations import codegen as _codegen
+from acq4_aec.clamp._engine import step as _core
+from acq4_aec.clamp._engine.abi import USUAL, step, trip
+from acq4_aec.clamp._mechanisms.base import Model, Parameter
 from acq4_aec.electrode._kernel import Kernel
 from acq4_aec.rigs import Amplifier, VirtualRig
-from acq4_aec.rigs._engine import advance, sample
+from acq4_aec.rigs._simulator.stepping import advance, sample
 from tests.clamp.bench import DT, calibration, through_electrode
 
 SHUNT = aec.Conductance(50e-9, reversal=-0.075)
@@ -238,7 +239,7 @@ def test_step_takes_any_form_of_one_voltage_and_nothing_else():
 
 def test_another_process_loads_the_core_from_the_cache():
     _core.entries()
-    script = "from acq4_aec.clamp._core import entries; print(entries().step.cache_hits)"
+    script = "from acq4_aec.clamp._engine.step import entries; print(entries().step.cache_hits)"
     done = subprocess.run([sys.executable, "-c", script], capture_output=True)
     assert done.stdout.split() == [b"1"], done.stderr
 

@@ -6,7 +6,8 @@ from pathlib import Path
 import pytest
 from pyqtgraph import configfile
 
-from acq4_aec.cli import _demo_windows, main
+from acq4_aec.cli import main
+from acq4_aec.cli._demo import windows as _demo_windows
 from tests.cli.pasting import paste
 
 EXAMPLES = Path(__file__).parents[2] / "config_examples"

@@ -8,9 +8,9 @@ import pytest
 import acq4_aec as aec
 from acq4_aec import stimuli
 from acq4_aec.electrode import bench
-from acq4_aec.electrode._history import History
-from acq4_aec.electrode._procedure import choose_amplitude
-from acq4_aec.electrode._validation import standard_errors
+from acq4_aec.electrode._calibration.acquire import choose_amplitude
+from acq4_aec.electrode._calibration.history import History
+from acq4_aec.electrode.bench._validation import standard_errors
 from acq4_aec.rigs import Amplifier, Background, Cell, Electrode, VirtualRig
 
 DT = 1e-4

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import acq4_aec as aec
-from acq4_aec.electrode._procedure import CancelledError, calibrate_rig, choose_amplitude
+from acq4_aec._errors import CancelledError
+from acq4_aec.electrode._calibration.acquire import calibrate_rig, choose_amplitude
 from acq4_aec.rigs import Background, Cell, Electrode, VirtualRig
 
 

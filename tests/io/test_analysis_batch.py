@@ -7,16 +7,16 @@ import pytest
 
 import acq4_aec as aec
 from acq4_aec import stimuli
-from acq4_aec.analysis._recovery import recover
+from acq4_aec._batch.analyses import Options
+from acq4_aec._batch.run_analysis import analyse, survey
+from acq4_aec._batch.selection import select
+from acq4_aec._errors import CancelledError
+from acq4_aec.analysis._conductances.compare_injected import recover
 from acq4_aec.clamp import Conductance, ConductanceNoise, Controller, Current
-from acq4_aec.electrode._procedure import CancelledError
-from acq4_aec.io import _analysis_file
-from acq4_aec.io._analyses import Options
-from acq4_aec.io._analysis_batch import analyse, survey
-from acq4_aec.io._analysis_file import Outcome, load_outcome, store
-from acq4_aec.io._metaarray import metaarray_bytes
-from acq4_aec.io._selection import select
-from acq4_aec.io._sweep import sweep_info, sweep_layout
+from acq4_aec.io._readers.metaarray import metaarray_bytes
+from acq4_aec.io._stored import analysis as _analysis_file
+from acq4_aec.io._stored.analysis import Outcome, load_outcome, store
+from acq4_aec.io._stored.sweep import sweep_info, sweep_layout
 from acq4_aec.rigs import Cell, VirtualRig, closed_loop
 
 DT = 1e-4

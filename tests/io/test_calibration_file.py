@@ -9,8 +9,8 @@ from MetaArray import MetaArray
 from pyqtgraph import configfile
 
 import acq4_aec as aec
-from acq4_aec.io import _sweep
-from acq4_aec.io._calibration_file import embed, unembed
+from acq4_aec.io._stored import sweep as _sweep
+from acq4_aec.io._stored.calibration import embed, unembed
 from tests.io.samples import DT, calibration, traces, write_acq4
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import acq4_aec as aec
-from acq4_aec.io import _limits
+from acq4_aec.io import _files as _limits
 from tests.io.samples import DT, traces, write_abf, write_acq4, write_igor
 
 V, CURRENT = traces()

@@ -5,7 +5,7 @@ from MetaArray import MetaArray
 from numpy.testing import assert_allclose, assert_array_equal
 
 import acq4_aec as aec
-from acq4_aec.io import _sweep
+from acq4_aec.io._stored import sweep as _sweep
 from acq4_aec.io._write import write_result
 from tests.io.samples import DT, calibration, multiclamp, traces, write_acq4
 

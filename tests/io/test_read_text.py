@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import acq4_aec as aec
-from acq4_aec.io import _table
+from acq4_aec.io._readers import text_parser as _table
 
 N = 300
 RNG = np.random.default_rng(0)

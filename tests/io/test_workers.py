@@ -1,7 +1,7 @@
 import os
 
+from acq4_aec._batch.process_pool import run_jobs
 from acq4_aec._errors import FileError
-from acq4_aec.io._workers import run_jobs
 
 
 def work(job):

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import acq4_aec as aec
-from acq4_aec.io._formats import calibration_in
+from acq4_aec.io._registry import calibration_in
 from tests.io.samples import calibration, traces
 
 PATH = aec.SignalPath(filter_cutoff=1e4, bridge=0.0, neutralisation=2e-12)

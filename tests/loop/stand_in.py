@@ -374,7 +374,8 @@ def install(path, patch=setattr):
     """Put the stand-in under `nidaqmx` in this process, and its clock under the NI port."""
     from nidaqmx._lib import DaqFunctionImporter, lib_importer
 
-    from acq4_aec.rigs import _daqmx, _port
+    from acq4_aec.rigs._realtime import port as _port
+    from acq4_aec.rigs._realtime import port_daqmx as _daqmx
 
     library = Driver(path).library()
     importer = DaqFunctionImporter(library)

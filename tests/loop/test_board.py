@@ -7,7 +7,7 @@ import pytest
 
 from acq4_aec import AECError, AECWarning, SignalPath
 from acq4_aec.clamp import Conductance, Controller
-from acq4_aec.io._run_file import run_layout
+from acq4_aec.io._stored.run import run_layout
 from acq4_aec.rigs import Headstage, Input, LoopError, Monitor, NIBoard, Output
 
 pytest.importorskip("psutil")

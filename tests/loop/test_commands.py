@@ -8,8 +8,8 @@ import pytest
 
 from acq4_aec.clamp import Conductance, Controller
 from acq4_aec.cli import main
-from acq4_aec.io._protocol_file import save_protocol
-from acq4_aec.io._run_file import load_run
+from acq4_aec.io._stored.protocol import save_protocol
+from acq4_aec.io._stored.run import load_run
 
 pytest.importorskip("psutil")
 from tests.loop import stand_in

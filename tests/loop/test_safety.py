@@ -13,24 +13,16 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from acq4_aec._errors import FileError
+from acq4_aec._errors import CancelledError, FileError
 from acq4_aec.clamp import Conductance, Controller, Current
-from acq4_aec.electrode._procedure import CancelledError
-from acq4_aec.io._run_file import load_run
-from acq4_aec.rigs import (
-    Amplifier,
-    Loop,
-    LoopError,
-    UnsafeOutputError,
-    VirtualBoard,
-    VirtualRig,
-    _daqmx,
-    _watch,
-)
-from acq4_aec.rigs._job import OPEN_LOOP_COLUMNS, Job
-from acq4_aec.rigs._process import Patience
-from acq4_aec.rigs._recovery import store
-from acq4_aec.rigs._worker import Sweep
+from acq4_aec.io._stored.recovery import store
+from acq4_aec.io._stored.run import load_run
+from acq4_aec.rigs import Amplifier, Loop, LoopError, UnsafeOutputError, VirtualBoard, VirtualRig
+from acq4_aec.rigs._realtime import port_daqmx as _daqmx
+from acq4_aec.rigs._realtime import watchdog as _watch
+from acq4_aec.rigs._realtime.messages import OPEN_LOOP_COLUMNS, Job
+from acq4_aec.rigs._realtime.subprocess_host import Patience
+from acq4_aec.rigs._realtime.subprocess_main import Sweep
 from tests.clamp.bench import calibration
 
 psutil = pytest.importorskip("psutil")
@@ -173,8 +165,8 @@ def test_an_exception_in_the_loops_process(state, monkeypatch):
         state["output"][0] = 5.0
         raise ZeroDivisionError("a bug")
 
-    monkeypatch.setattr("acq4_aec.rigs._cycle.run", fail)
-    monkeypatch.setattr("acq4_aec.rigs._worker.raise_priority", bool)
+    monkeypatch.setattr("acq4_aec.rigs._realtime.cycle.run", fail)
+    monkeypatch.setattr("acq4_aec.rigs._realtime.subprocess_main.raise_priority", bool)
     assert sweep.supervise(queue.SimpleQueue())
     assert replies[-1][1].reason == "The loop's process failed. ZeroDivisionError: a bug"
     assert_safe(state)
@@ -292,7 +284,8 @@ def test_a_pause_of_the_whole_machine_is_not_a_hang(monkeypatch):
     clock = iter([0.0, 0.1, 60.0, *np.arange(60.1, 62, 0.1)])
     with monkeypatch.context() as patch:
         patch.setattr(
-            "acq4_aec.rigs._process.time", type("Time", (), {"monotonic": clock.__next__})
+            "acq4_aec.rigs._realtime.subprocess_host.time",
+            type("Time", (), {"monotonic": clock.__next__}),
         )
         patience = Patience(1.0)
         verdicts = [patience.exhausted(7) for _ in range(12)]

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from acq4_aec.clamp import ClampRun
-from acq4_aec.io._run_file import run_layout
+from acq4_aec.io._stored.run import run_layout
 
 
 def test_recording_and_file_agree():

@@ -5,11 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from MetaArray import MetaArray
 
 import acq4_aec as aec
 from acq4_aec.clamp import Conductance, ConductanceNoise, Controller, StabilityError
-from acq4_aec.io._metaarray import metaarray_bytes
-from acq4_aec.io._run_file import load_run, run_from_layout, run_layout, run_metaarray, save_run
+from acq4_aec.io._readers.metaarray import metaarray_bytes
+from acq4_aec.io._stored.run import load_run, run_from_layout, run_layout, save_run
 from acq4_aec.rigs import Electrode, LoopError, VirtualBoard, VirtualRig
 
 DT = 1e-4
@@ -119,7 +120,8 @@ def test_a_stored_run_loads_whole_and_as_an_ordinary_sweep(run, tmp_path):
 
 
 def test_the_form_for_acq4_leaves_out_the_amplifiers_own_holding(run):
-    plain, stored = run_metaarray(run), run_metaarray(run, {"DAQ": {}}, amplifier_holding=2e-11)
+    layouts = run_layout(run), run_layout(run, {"DAQ": {}}, amplifier_holding=2e-11)
+    plain, stored = (MetaArray(data, info=info) for data, info in layouts)
     difference = plain["Channel":"command"].asarray() - stored["Channel":"command"].asarray()
     assert difference == pytest.approx(2e-11, abs=1e-20)
     assert_same(run_from_layout(stored.asarray(), stored.infoCopy()), run)

@@ -25,7 +25,7 @@ def dynamic(manager):
 @pytest.fixture
 def unpaced(monkeypatch):
     """Let the simulation run ahead of the clock. Its samples are the same."""
-    from acq4_aec.plugin import _loop_wiring
+    from acq4_aec.plugin._dynamic_clamp import wiring as _loop_wiring
 
     real = _loop_wiring.VirtualBoard
     monkeypatch.setattr(

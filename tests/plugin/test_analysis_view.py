@@ -10,8 +10,9 @@ import pytest
 
 import acq4_aec as aec
 from acq4_aec import stimuli
+from acq4_aec._batch import analyses as _analyses
 from acq4_aec.clamp import ConductanceNoise, Controller, SquareWave
-from acq4_aec.io import _analyses, _files
+from acq4_aec.io import _files
 from acq4_aec.rigs import VirtualRig, closed_loop
 from tests.plugin.host import process_events, read_compensated, run, step, wait_until
 

@@ -137,7 +137,8 @@ def test_from_calibration_to_quitting(manager, device, board, calibrated, storag
     board["operation"] = 0
 
     # With an output that takes no more writes, the amplifier is the last resort.
-    from acq4_aec.rigs import _daqmx, _watch
+    from acq4_aec.rigs._realtime import port_daqmx as _daqmx
+    from acq4_aec.rigs._realtime import watchdog as _watch
 
     monkeypatch.setattr(_watch, "make_safe", lambda board: _daqmx.make_safe(board, 0.05))
     ended = long_sweep("dead")

@@ -165,8 +165,8 @@ def test_conversions_are_stated(manager, host_folder, storage, clamp, dynamic, u
 
 
 def test_command_line_runs_the_same_files(host_folder, tmp_path, capsys):
+    from acq4_aec._acq4_config.read_protocol import read_protocol
     from acq4_aec.clamp._protocol import protocol_parts
-    from acq4_aec.cli._clamp_protocol import read_protocol
 
     folder = host_folder / "protocols" / "DynamicClamp"
     protocols = [read_protocol(path) for path in folder.glob("[a-z]*")]

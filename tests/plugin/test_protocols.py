@@ -34,7 +34,9 @@ ALWAYS = {"when": "always", "values": {"amplitude": 5e-10}}
 
 @pytest.fixture(autouse=True)
 def _seeded(manager, monkeypatch):
-    monkeypatch.setattr("acq4_aec.plugin._plan._fresh_seed", itertools.count(100).__next__)
+    monkeypatch.setattr(
+        "acq4_aec.plugin._aec_clamp.stimulus_settings._fresh_seed", itertools.count(100).__next__
+    )
 
 
 @pytest.fixture

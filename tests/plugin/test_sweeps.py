@@ -113,7 +113,7 @@ def broken(*args):
             "neutralisation",
         ),
         (lambda c, a, m: m.setattr(aec.Calibration, "compensate", broken), "a bug"),
-        (lambda c, a, m: m.setattr("acq4_aec.io._sweep.embed", broken), "a bug"),
+        (lambda c, a, m: m.setattr("acq4_aec.io._stored.sweep.embed", broken), "a bug"),
     ],
 )
 def test_sweep_is_stored_raw(manager, calibrated, amplifier, storage, monkeypatch, fault, reason):

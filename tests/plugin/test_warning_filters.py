@@ -11,5 +11,5 @@ def test_only_our_warnings_are_errors(manager):
     with pytest.raises(aec.AECWarning):
         warnings.warn("ours", aec.AECWarning, stacklevel=1)
     with pytest.raises(RuntimeWarning):
-        warnings.warn_explicit("ours", RuntimeWarning, "_fit.py", 1, "acq4_aec.electrode._fit")
+        warnings.warn_explicit("ours", RuntimeWarning, "_fit.py", 1, "acq4_aec.electrode._fit.fit")
     warnings.warn_explicit("the host's", RuntimeWarning, "Manager.py", 1, "acq4.Manager")

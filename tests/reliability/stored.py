@@ -6,11 +6,11 @@ from pathlib import Path
 import pytest
 
 import acq4_aec as aec
+from acq4_aec._acq4_config.read_protocol import read_protocol
 from acq4_aec.clamp._protocol import protocol_parts
 from acq4_aec.clamp._settings import split
-from acq4_aec.cli._clamp_protocol import read_protocol
-from acq4_aec.io._analysis_file import load_outcome
-from acq4_aec.io._formats import calibration_in
+from acq4_aec.io._registry import calibration_in
+from acq4_aec.io._stored.analysis import load_outcome
 
 FOLDER = Path(__file__).resolve().parents[1] / "fixtures"
 NAMES = sorted(path.name.removesuffix(".gz") for path in FOLDER.glob("*_v[0-9]*"))

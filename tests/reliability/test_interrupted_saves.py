@@ -65,4 +65,4 @@ def test_no_module_writes_a_file_by_itself():
     for path in (ROOT / "acq4_aec").rglob("*.py"):
         if WRITES.search(path.read_text(encoding="utf-8")):
             writing.add(path.name)
-    assert writing - {"_demo_windows.py"} == {"_files.py"}  # The demo edits a scratch config.
+    assert writing - {"windows.py"} == {"_files.py"}  # The demo edits a scratch config.

@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose, assert_array_equal, assert_equal
 import acq4_aec as aec
 from acq4_aec import stimuli
 from acq4_aec.electrode._kernel import Kernel
-from acq4_aec.io._calibration_file import embed
-from acq4_aec.io._formats import calibration_in
+from acq4_aec.io._registry import calibration_in
+from acq4_aec.io._stored.calibration import embed
 from acq4_aec.rigs import Cell, VirtualRig
 from tests.io.samples import DT, calibration
 from tests.reliability.stored import FOLDER

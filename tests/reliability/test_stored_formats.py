@@ -10,10 +10,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import acq4_aec as aec
 from acq4_aec import stimuli
-from acq4_aec.io._analysis_file import load_outcome
-from acq4_aec.io._formats import calibration_in
-from acq4_aec.io._metaarray import read_metaarray
-from acq4_aec.io._text import from_text
+from acq4_aec.io._readers.metaarray import read_metaarray
+from acq4_aec.io._registry import calibration_in
+from acq4_aec.io._stored.analysis import load_outcome
+from acq4_aec.io._stored.json_codec import from_text
 from tests.reliability.stored import FOLDER, NAMES, copy, open_protocol
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*already compensated")

@@ -12,8 +12,9 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import acq4_aec as aec
-from acq4_aec.electrode._bench import Check
-from acq4_aec.io import _analysis_file, _files
+from acq4_aec.electrode.bench._base import Check
+from acq4_aec.io import _files
+from acq4_aec.io._stored import analysis as _analysis_file
 from tests.reliability.stored import FOLDER
 
 

@@ -5,7 +5,7 @@ from numba import njit
 from numpy.testing import assert_allclose
 
 from acq4_aec.rigs import Amplifier, Electrode, VirtualRig
-from acq4_aec.rigs._engine import advance, sample, side_by_side
+from acq4_aec.rigs._simulator.stepping import advance, sample, side_by_side
 from tests.rigs.reference import step_response
 
 

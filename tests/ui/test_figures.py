@@ -11,9 +11,9 @@ from numpy.testing import assert_allclose
 
 import acq4_aec as aec
 from acq4_aec import stimuli
+from acq4_aec._units import quantity
+from acq4_aec._viz.calibration import comparison_figure
 from acq4_aec.rigs import VirtualRig
-from acq4_aec.ui._figures import comparison_figure
-from acq4_aec.ui._style import quantity
 
 
 @pytest.fixture(scope="module")

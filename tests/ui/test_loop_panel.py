@@ -15,7 +15,7 @@ pg = pytest.importorskip("pyqtgraph")
 def panel():
     pytest.importorskip("PyQt5")
     application = pg.mkQApp()
-    from acq4_aec.ui._loop_panel import LoopPanel
+    from acq4_aec.ui._dynamic_clamp.panel import LoopPanel
 
     made = LoopPanel(["Clamp1", "Clamp2"], "hardware_timed", monitor=True)
     yield made

@@ -8,7 +8,7 @@ import numpy as np
 import pyqtgraph as pg
 import pytest
 
-from acq4_aec.ui._demo_window import DemoWindow, run_gui
+from acq4_aec.ui._demo.window import DemoWindow, run_gui
 
 
 def wait_until(condition):

@@ -1,0 +1,289 @@
+"""The amplifiers in a rig's config, and the changes that put AEC around them."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from .._errors import InputError
+from .parser import Entry, Expression
+from .protocols import LoopTarget, Target, config_text
+
+_PLUGIN = "acq4_aec.plugin"
+_LOOP = "DynamicClamp"
+_MOST_ELECTRODES = 6
+_MODULES = {"AEC Calibration": {"module": "AECCalibration"}}
+# For each amplifier with a driver, the keys that may name its input channel.
+_INPUTS = {
+    "MultiClamp": ("primaryChannel",),
+    "VirtualAmplifier": ("primaryChannel",),
+    "MockClamp": ("primaryChannel", "ScaledSignal"),
+    "AxoPatch200": ("ScaledSignal",),
+}
+
+
+@dataclass(frozen=True)
+class Edit:
+    """Put `text` in place of lines `first` to `last`, or after `last` if `first` is None."""
+
+    path: Path
+    first: int | None
+    last: int
+    text: str
+    purpose: str
+
+
+@dataclass(frozen=True)
+class Amplifier:
+    """An amplifier: its name and entry now, and its name once `target.clamp` wraps it."""
+
+    name: str
+    entry: Entry
+    wrapped_name: str
+    target: Target
+
+
+def find_amplifiers(
+    config: Entry, names: Sequence[str], primary: str | None, command: str | None
+) -> list[Amplifier]:
+    """Return the amplifiers called `names`, or all. The last two name a DAQGeneric's channels."""
+    devices = _devices(config)
+    wrappers = {}
+    for name, entry in devices.items():
+        if _driver(entry) == "AECClamp":
+            _require(f"The AECClamp {name!r} names a clamp", _keys(entry).get("clamp"), devices)
+            wrappers[_keys(entry).get("clamp")] = name
+    for name in names:
+        _require("--amplifier names a device", name, devices)
+    behind = {wrapper: name for name, wrapper in wrappers.items()}
+    chosen = [behind.get(name, name) for name in names] or [
+        name for name, entry in devices.items() if name in wrappers or _is_amplifier(entry)
+    ]
+    if not chosen:
+        raise InputError(
+            f"{config.path} has no amplifier among its devices ({', '.join(devices)}). If one is a "
+            "DAQGeneric, name it with --amplifier."
+        )
+    found, taken = [], set(devices)
+    for name in dict.fromkeys(chosen):
+        wrapper = _keys(devices[wrappers[name]]) if name in wrappers else None
+        channels = (
+            (wrapper.get("primaryChannel"), wrapper.get("commandChannel"))
+            if wrapper
+            else (primary, command)
+        )
+        target = _target(name, wrappers.get(name, name), devices[name], *channels)
+        _require(f"The amplifier {name!r} names a DAQ", target.daq, devices)
+        wrapped_name = name if wrapper else _unused(f"{name}Amplifier", taken)
+        taken.add(wrapped_name)
+        found.append(Amplifier(name, devices[name], wrapped_name, target))
+    return found
+
+
+def find_loops(config: Entry, amplifiers: Sequence[Amplifier]) -> list[LoopTarget]:
+    """Return a DynamicClamp for each of the amplifiers' DAQs: the config's, or one to be added."""
+    devices, present = _devices(config), {}
+    found: list[LoopTarget] = []
+    for name, entry in devices.items():
+        if _driver(entry) == _LOOP:
+            named = _keys(entry).get("clamps") or _keys(entry).get("clamp")
+            present[name] = list(named) if isinstance(named, list | tuple) else [named]
+    for daq in dict.fromkeys(amplifier.target.daq for amplifier in amplifiers):
+        clamps = [each.target.clamp for each in amplifiers if each.target.daq == daq]
+        name = next((name for name, own in present.items() if any(c in own for c in clamps)), "")
+        if not name:
+            name = _unused(_LOOP, [*devices, *(loop.device for loop in found)])
+        found.append(LoopTarget(name, daq, present.get(name, clamps[:_MOST_ELECTRODES])))
+    return found
+
+
+def edits(config: Entry, amplifiers: Sequence[Amplifier]) -> list[Edit]:
+    """Return what is still to change, last lines first, so that line numbers stay true."""
+    found, devices = [], _devices(config)
+    # A new dynamic clamp follows the last of its clamps, each of which has its name in the config.
+    loops = {
+        max(loop.clamps, key=list(devices).index): {
+            loop.device: {"driver": _LOOP, "clamps": list(loop.clamps)}
+        }
+        for loop in find_loops(config, amplifiers)
+        if loop.device not in devices
+    }
+    for amplifier in amplifiers:
+        loop = loops.get(amplifier.target.clamp, {})
+        if amplifier.wrapped_name != amplifier.name:
+            found += _wrap(amplifier, loop)
+        elif loop:
+            if (entry := devices[amplifier.target.clamp]).inline:
+                raise _written_inline(entry, "devices")
+            text = config_text(loop, " " * entry.indent)
+            found.append(Edit(entry.path, None, entry.last, text, "add the dynamic clamp"))
+    found += _import(config) + _add_modules(config)
+    # Of two insertions at one place, the one made later ends up above: that must be the deeper.
+    return sorted(
+        found,
+        key=lambda e: (
+            str(e.path),
+            -e.last,
+            e.first is not None,
+            len(e.text) - len(e.text.lstrip()),
+        ),
+    )
+
+
+def _new_devices(amplifier: Amplifier) -> dict[str, dict[str, Any]]:
+    """Return the devices that follow an amplifier, in the order in which they must load."""
+    target = amplifier.target
+    clamp = {"driver": "AECClamp", "clamp": amplifier.wrapped_name}
+    if target.driver == "DAQGeneric":
+        clamp.update(primaryChannel=target.primary, commandChannel=target.command)
+    return {target.clamp: clamp}
+
+
+def _wrap(amplifier: Amplifier, loop: Mapping[str, Any]) -> list[Edit]:
+    entry, name = amplifier.entry, amplifier.name
+    child = next(iter(entry.section.values()))
+    if entry.inline:
+        raise _written_inline(entry, "devices")
+    # The value may be on the same line, as in "Clamp1: readConfigFile(...)".
+    rest = entry.text.partition(":")[2].rstrip()
+    renamed = f"{' ' * entry.indent}{amplifier.wrapped_name}:{rest}\n"
+    head = entry.first if child.path == entry.path and not child.inline else entry.last
+    devices = config_text({**_new_devices(amplifier), **loop}, " " * entry.indent)
+    return [
+        Edit(entry.path, entry.first, head, renamed, f"rename the amplifier {name}"),
+        Edit(entry.path, None, entry.last, devices, "add AEC under its old name"),
+    ]
+
+
+def _import(config: Entry) -> list[Edit]:
+    indent, purpose = " " * next(iter(config.section.values())).indent, "load the plugin"
+    if (entry := config.section.get("imports")) is None:
+        return [Edit(config.path, None, 0, f"{indent}imports: [{_PLUGIN!r}]\n", purpose)]
+    if isinstance(entry.value, Expression):
+        names: list[Any] = [Expression(f"*({entry.value.text})")]
+    else:
+        names = [entry.value] if isinstance(entry.value, str) else list(entry.value or ())
+    if _PLUGIN in names or _PLUGIN in entry.text.partition("#")[0]:
+        return []
+    listed = ", ".join(n.text if isinstance(n, Expression) else repr(n) for n in (*names, _PLUGIN))
+    return [Edit(entry.path, entry.first, entry.last, f"{indent}imports: [{listed}]\n", purpose)]
+
+
+def _add_modules(config: Entry) -> list[Edit]:
+    entry = config.section.get("modules")
+    present = entry.section if entry else {}
+    kinds = [module.get("module") for module in present.values()]
+    new = {
+        _unused(name, present): module
+        for name, module in _MODULES.items()
+        if module["module"] not in kinds
+    }
+    if not new:
+        return []
+    purpose, indent = "add the calibration window", " " * next(iter(config.section.values())).indent
+    if present:
+        last = list(present.values())[-1]
+        if last.inline:
+            raise _written_inline(last, "modules")
+        return [Edit(last.path, None, last.last, config_text(new, " " * last.indent), purpose)]
+    text = config_text({"modules": new}, indent)
+    if entry is None:
+        return [Edit(config.path, None, config.last, text, purpose)]
+    if isinstance(entry.value, Expression):
+        raise _written_inline(entry, "modules")
+    return [Edit(entry.path, entry.first, entry.last, text, purpose)]
+
+
+def _written_inline(entry: Entry, what: str) -> InputError:
+    return InputError(
+        f"{entry.path}, line {entry.first}: the {what} are given by an expression, which is not "
+        "evaluated here. Write them as a section, or follow the examples in config_examples."
+    )
+
+
+def _devices(config: Entry) -> dict[str, Entry]:
+    places = [config, config.section.get("misc")]
+    if named := config.section.get("configurations"):
+        places += named.section.values()
+    devices: dict[str, Entry] = {}
+    for entry in (place.section.get("devices") for place in places if place):
+        if entry and isinstance(entry.value, Expression):
+            raise _written_inline(entry, "devices")
+        for name, device in (entry.section if entry else {}).items():
+            devices.setdefault(name, device)
+    if not devices:
+        raise InputError(
+            f"{config.path} has no 'devices' section. Give the rig's main config, usually "
+            "default.cfg; the files that it includes are followed."
+        )
+    return devices
+
+
+def _driver(device: Entry) -> str:
+    return str(device.get("driver")).rpartition(".")[2]
+
+
+def _keys(device: Entry) -> Entry:
+    # In older configs a section "config" holds all of a device's keys.
+    return device.section.get("config", device)
+
+
+def _channels(device: Entry, kind: str) -> dict[str, Entry]:
+    group = _keys(device).section.get("channels", _keys(device))
+    return {name: entry for name, entry in group.section.items() if entry.get("type") == kind}
+
+
+def _is_amplifier(device: Entry) -> bool:
+    if _driver(device) != "DAQGeneric":
+        return _driver(device) in _INPUTS
+    return all(
+        any(channel.get("units") == units for channel in _channels(device, kind).values())
+        for kind, units in (("ai", "V"), ("ao", "A"))
+    )
+
+
+def _target(name: str, clamp: str, device: Entry, primary: Any, command: Any) -> Target:
+    driver = _driver(device)
+    if driver in _INPUTS:
+        daqs = (_keys(device).get(key, "device") for key in _INPUTS[driver])
+        mode = "IC"
+        if driver == "AxoPatch200":
+            mode = "I-Clamp" if _keys(device).get("version") == "200" else "I-Clamp Normal"
+        return Target(clamp, next(filter(None, daqs), ""), driver, mode=mode)
+    if driver != "DAQGeneric":
+        raise InputError(
+            f"{name!r} is a {driver}, and AEC wraps a {', '.join(_INPUTS)} or DAQGeneric."
+        )
+    primary = _channel(name, device, "primary", "ai", "V", primary)
+    command = _channel(name, device, "command", "ao", "A", command)
+    return Target(clamp, _channels(device, "ai")[primary].get("device"), driver, primary, command)
+
+
+def _channel(name: str, device: Entry, role: str, kind: str, units: str, asked: str | None) -> str:
+    channels = _channels(device, kind)
+    fitting = [key for key, entry in channels.items() if entry.get("units") == units]
+    fitting += [key for key, entry in channels.items() if entry.get("units") is None]
+    if asked is None:
+        exact = [key for key in fitting if channels[key].get("units")] or fitting
+        asked = exact[0] if len(exact) == 1 else role
+    if asked not in fitting:
+        raise InputError(
+            f"{name!r} has no {kind!r} channel in units of {units!r} called {asked!r}. "
+            + (f"Choose one of {fitting} with --{role}-channel." if fitting else "Define one.")
+        )
+    return asked
+
+
+def _require(what: str, name: Any, devices: Mapping[str, Entry]) -> None:
+    if not isinstance(name, str) or name not in devices:
+        close = difflib.get_close_matches(str(name), devices, n=1)
+        hint = f"Did you mean {close[0]!r}?" if close else f"Its devices: {', '.join(devices)}."
+        raise InputError(f"{what} {name!r}, which the config does not define. {hint}")
+
+
+def _unused(name: str, taken: Iterable[str]) -> str:
+    taken = set(taken)
+    return next(n for n in (name, *(f"{name}{i + 2}" for i in range(len(taken)))) if n not in taken)

@@ -1,0 +1,1 @@
+"""Analyses over many sweeps and files. Start at `run_analysis`."""

@@ -1,0 +1,203 @@
+"""Fitting the sweeps of one file and storing the result: the work behind ``compensate --fit``."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._errors import AECError, InputError
+from .._findings import Finding
+from ..electrode._errors import CalibrationError
+from ..electrode._fit.fit import fit_electrode
+from ..electrode._fit.result import ElectrodeFit
+from ..io._files import StrPath, check_output, source_files, write_figure
+from ..io._read import Reader
+from ..io._write import MANY_SWEEPS, require_output_format, write_result
+from ..recording import Recording
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+FIGURES = ("electrode_resistance", "electrode_tau", "membrane_resistance", "membrane_tau")
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitOptions:
+    """The arguments of `fit_electrode` and of its `compensate`."""
+
+    window: float = 1.0
+    p: float = 0.5
+    model: Any = "rc"
+    restore_spikes: bool = False
+
+
+@dataclass(frozen=True)
+class FittedSweep:
+    """What became of one sweep.
+
+    With a `fit`, `recording` is compensated. With an `error` it is raw, or None if unreadable.
+    """
+
+    sweep: int
+    recording: Recording | None
+    fit: ElectrodeFit | None = None
+    error: AECError | None = None
+
+    @property
+    def findings(self) -> tuple[Finding, ...]:
+        """What the fit found, or why there is none."""
+        return self.fit.findings if self.fit else getattr(self.error, "findings", ())
+
+    def summary(self) -> dict[str, Any]:
+        """Return medians over the windows, and each window's figures, in SI units."""
+        series = {name: getattr(self.fit, name) for name in FIGURES} if self.fit else {}
+        return {
+            "sweep": self.sweep,
+            "error": None if self.error is None else str(self.error),
+            **{name: float(np.nanmedian(series[name])) if series else None for name in FIGURES},
+            "findings": self.findings,
+            "windows": {"times": self.fit.times, **series} if self.fit else None,
+        }
+
+
+Draw = Callable[[Sequence[FittedSweep]], "Figure"]
+
+
+@dataclass(frozen=True)
+class FittedFile:
+    """The sweeps of a file, at least one of them fitted, and the files that were written."""
+
+    sweeps: tuple[FittedSweep, ...]
+    outputs: tuple[Path, ...] = ()
+    plot: Path | None = None
+
+    @property
+    def warnings(self) -> list[str]:
+        """What reading the file gave to tell, each message once."""
+        read = (s.recording for s in self.sweeps if s.recording is not None)
+        return list(dict.fromkeys(m for r in read for m in r.provenance.get("warnings", ())))
+
+    def summary(self) -> dict[str, Any]:
+        """Return medians over the fitted sweeps, and each sweep's summary. It holds no traces."""
+        sweeps = [sweep.summary() for sweep in self.sweeps]
+        fitted = [sweep for sweep in sweeps if sweep["error"] is None]
+        return {
+            "method": "fit",
+            **{name: float(np.median([sweep[name] for sweep in fitted])) for name in FIGURES},
+            "fitted": len(fitted),
+            "findings": list(dict.fromkeys(f for sweep in fitted for f in sweep["findings"])),
+            "warnings": self.warnings,
+            "sweeps": sweeps,
+            "output": self.outputs[0] if self.outputs else None,
+            "outputs": self.outputs,
+            "plot": self.plot,
+        }
+
+
+def fit_file(
+    reader: Reader,
+    output: Path,
+    options: FitOptions | None = None,
+    *,
+    sweep: int | None = None,
+    plot: Path | None = None,
+    draw: Draw | None = None,
+    overwrite: bool = False,
+    progress: Callable[[float], object] | None = None,
+) -> FittedFile:
+    """Fit every sweep of a file, or one, and write the result and its figure.
+
+    Parameters
+    ----------
+    reader : Reader
+        The file, and how to read it.
+    output : Path
+        An .npz or .nwb file gets every readable sweep, raw where there is no fit. Other formats
+        get a file for each fitted sweep, ``NAME_sweepN``, if there are several.
+    options : FitOptions, optional
+    sweep : int, optional
+    plot, draw : optional
+        Where the figure goes, and what draws it: `ui._sweeps_figure.report_figure`.
+    overwrite : bool
+    progress : callable, optional
+        Called with the fraction done. It may raise to stop, and then nothing is written.
+
+    Raises
+    ------
+    AECError
+        If the file is unreadable, an output cannot be written, or no sweep can be fitted.
+    """
+    require_output_format(output)
+    numbers = range(reader.count) if sweep is None else [sweep]
+    apart = len(numbers) > 1 and output.suffix.lower() not in MANY_SWEEPS
+    paths = {n: output.with_stem(f"{output.stem}_sweep{n}") if apart else output for n in numbers}
+    inputs: list[StrPath] = [p for p in (reader.path, reader.current) if isinstance(p, str | Path)]
+    for path in {*paths.values(), *([plot] if plot else [])}:
+        check_output(path, overwrite=overwrite, inputs=inputs)
+
+    sweeps = []
+    for done, number in enumerate(numbers):
+
+        def advance(fraction: float, done: int = done) -> None:
+            if progress:
+                progress((done + fraction) / len(numbers))
+
+        sweeps.append(_fit_sweep(reader, number, options or FitOptions(), advance))
+    _require_a_fit(sweeps)
+
+    stored: dict[Path, list[Recording]] = {}
+    for each in sweeps:
+        if each.recording is not None:
+            inputs += source_files(each.recording.provenance)
+            if each.fit or not apart:
+                stored.setdefault(paths[each.sweep], []).append(each.recording)
+    inputs = list(dict.fromkeys(inputs))
+    for path, recordings in stored.items():
+        write_result(recordings, None, path, overwrite=overwrite, inputs=inputs)
+    if plot and draw:
+        write_figure(draw(sweeps), plot, overwrite=overwrite, inputs=inputs)
+    return FittedFile(tuple(sweeps), tuple(stored), plot if draw else None)
+
+
+def _fit_sweep(
+    reader: Reader, number: int, options: FitOptions, progress: Callable[[float], None]
+) -> FittedSweep:
+    try:
+        recording = reader.read(number).uncompensated()
+    except AECError as error:
+        return FittedSweep(number, None, error=error)
+    recording = _noted(recording, None)
+    try:
+        fit = fit_electrode(
+            recording, options.window, p=options.p, model=options.model, progress=progress
+        )
+    except CalibrationError as error:
+        return FittedSweep(number, _noted(recording, str(error)), error=error)
+    return FittedSweep(number, fit.compensate(restore_spikes=options.restore_spikes), fit)
+
+
+def _noted(recording: Recording, reason: str | None) -> Recording:
+    """Return the recording with why it is left raw, in place of any earlier reason."""
+    if reason is None and "not_compensated" not in recording.provenance:
+        return recording
+    provenance = {k: v for k, v in recording.provenance.items() if k != "not_compensated"}
+    return replace(
+        recording, provenance=provenance | ({"not_compensated": reason} if reason else {})
+    )
+
+
+def _require_a_fit(sweeps: Sequence[FittedSweep]) -> None:
+    errors = [sweep.error for sweep in sweeps if sweep.error is not None]
+    if len(errors) < len(sweeps):
+        return
+    if len({str(error) for error in errors}) == 1:
+        raise errors[0]
+    reasons: dict[str, int] = {}
+    for sweep in sweeps:
+        reasons.setdefault(str(sweep.error), sweep.sweep)
+    listed = " ".join(f"Sweep {n}: {reason}" for reason, n in list(reasons.items())[:3])
+    raise InputError(f"None of the {len(sweeps)} sweeps can be fitted. {listed}")

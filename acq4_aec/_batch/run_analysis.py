@@ -1,0 +1,268 @@
+"""Running an analysis over the sweeps of a selection, and storing each outcome as it comes."""
+
+from __future__ import annotations
+
+import io
+import logging
+import math
+import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._errors import AECError, CancelledError, InputError
+from .._findings import Finding
+from ..analysis._spikes.detect import Spikes
+from ..analysis._spikes.reliability import spike_reliability
+from ..io._stored.analysis import Outcome, load_outcome, plain, record_of, store
+from .analyses import ANALYSES, Found, Options, Progress, fields_of
+from .selection import Place, Selection, StoredSweep, select
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_DPI = 110
+_COMPUTING = 0.6  # the share of a sweep's progress before its figures are drawn
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What a path is, and for each analysis whether it applies and the words for that.
+
+    It has a `selection` with a `sample` sweep, or else a `stored` result.
+    """
+
+    description: str
+    selection: Selection | None = None
+    sample: StoredSweep | None = None
+    sample_name: str = ""
+    verdicts: Mapping[str, tuple[bool, str]] = field(default_factory=dict)
+    stored: Outcome | None = None
+
+
+@dataclass(frozen=True)
+class Trend:
+    """The main figures of several sweeps."""
+
+    outcomes: Sequence[Outcome]
+
+    def plot(self) -> Figure:
+        """Draw them against the sweep's number, and return the matplotlib figure."""
+        from .._viz.trends import trend_figure
+
+        return trend_figure(self.outcomes)
+
+
+def survey(path: Path, device: str | None = None) -> Survey:
+    """Look at a file or folder. Of many sweeps it reads three, and an analysis need suit one."""
+    if record := record_of(path):
+        stored = load_outcome(record)
+        return Survey(f"A stored result for {stored.source}", stored=stored)
+    selection = select(path, device)
+    places = selection.places
+    spread = dict.fromkeys([places[0], places[len(places) // 2], places[-1]])
+    samples: dict[str, StoredSweep] = {}
+    errors = []
+    for place in dict.fromkeys([*spread, *places]):
+        if samples and place not in spread:
+            break
+        try:
+            samples[place.name] = _potential(place, place.read(), prefer_fit=False)
+        except AECError as error:
+            errors.append(error)
+    if not samples:
+        raise errors[0]
+    verdicts = {
+        name: _joined([analysis.verdict(sweep) for sweep in samples.values()])
+        for name, analysis in ANALYSES.items()
+    }
+    name, sample = next(iter(samples.items()))
+    return Survey(_description(selection, sample), selection, sample, name, verdicts)
+
+
+def _joined(verdicts: Sequence[tuple[bool, str]]) -> tuple[bool, str]:
+    refusals = [words for applies, words in verdicts if not applies]
+    if 0 < len(refusals) < len(verdicts):
+        return True, f"Applies to some sweeps. In others: {refusals[0]}"
+    return verdicts[0]
+
+
+def analyse(
+    selection: Selection,
+    name: str,
+    options: Options,
+    *,
+    sweep: int | None = None,
+    progress: Callable[[str, float], None] = lambda stage, fraction: None,
+    finished: Callable[[Outcome], None] = lambda outcome: None,
+) -> list[Outcome]:
+    """Analyse every sweep, or one, carrying on past those that fail.
+
+    `progress` may raise `CancelledError`. The sweep in hand is then not stored, and the earlier
+    ones stay. `finished` gets each outcome once it is stored.
+
+    Returns
+    -------
+    list of Outcome
+        One for each sweep, after a summary if there are several.
+    """
+    places = selection.places if sweep is None else selection.places[sweep : sweep + 1]
+    outcomes, trials = [], []
+    for done, place in enumerate(places):
+
+        def advance(fraction: float, done: int = done) -> None:
+            stage = f"sweep {done + 1} of {len(places)}" if len(places) > 1 else ""
+            progress(stage, (done + fraction) / len(places))
+
+        outcome, spikes = _analyse_sweep(place, name, options, advance)
+        outcomes.append(outcome)
+        trials += [] if spikes is None else [spikes]
+        finished(outcome)
+    if len(places) > 1:
+        progress("summary", 1.0)
+        outcomes.insert(0, _summary(selection, name, outcomes, trials))
+        finished(outcomes[0])
+    return outcomes
+
+
+def _analyse_sweep(
+    place: Place, name: str, options: Options, progress: Progress
+) -> tuple[Outcome, Spikes | None]:
+    blank = Outcome(analysis=name, source=place.name, sweep=place.number)
+    try:
+        progress(0.0)
+        sweep = place.read()
+        if name != "fit":
+            sweep = _potential(place, sweep, options.prefer_fit)
+        ANALYSES[name].applies(sweep)
+        found = ANALYSES[name].run(sweep, options, lambda part: progress(_COMPUTING * part))
+        found.findings += _reading_findings(sweep)
+        blank = replace(blank, trace="raw" if name == "fit" else sweep.trace)
+        outcome = _drawn(blank, found, progress)
+    except CancelledError:
+        raise
+    except Exception as error:  # One odd sweep must not cost the rest of a sequence.
+        return replace(blank, findings=_refusal(error)), None
+    return store(outcome, place.path.parent, place.stem(name), found.compensated), found.spikes
+
+
+def _potential(place: Place, sweep: StoredSweep, prefer_fit: bool) -> StoredSweep:
+    if sweep.run is None and (prefer_fit or sweep.recording.raw is None):
+        return place.with_fit(sweep) or sweep
+    return sweep
+
+
+def _drawn(blank: Outcome, found: Found, progress: Progress) -> Outcome:
+    figures = {}
+    for done, (title, subject) in enumerate(found.subjects.items()):
+        progress(_COMPUTING + (1 - _COMPUTING) * done / len(found.subjects))
+        subject.plot().savefig(content := io.BytesIO(), format="png", dpi=_DPI)
+        figures[title] = content.getvalue()
+    progress(1.0)
+    return replace(
+        blank,
+        values={name: plain(value) for name, value in found.values.items() if math.isfinite(value)},
+        settings=plain(found.settings),
+        result=plain(found.result),
+        findings=tuple(dict.fromkeys(found.findings)),
+        figures=figures,
+    )
+
+
+def _summary(
+    selection: Selection, name: str, outcomes: Sequence[Outcome], trials: Sequence[Spikes]
+) -> Outcome:
+    done = [outcome for outcome in outcomes if outcome.values]
+    names = dict.fromkeys(key for outcome in done for key in outcome.values)
+    found = Found(
+        {key: np.median([o.values[key] for o in done if key in o.values]) for key in names},
+        {},
+        {"sweeps": [_row(outcome) for outcome in outcomes]},
+        _tallies(outcomes),
+        {"trend": Trend(outcomes)} if done else {},
+    )
+    if len(trials) > 1:
+        _add_reliability(found, trials)
+    summary = _drawn(Outcome(analysis=name, source=selection.path.name), found, lambda _: None)
+    if not done:
+        return summary
+    summary = store(summary, selection.folder, selection.stem(name))
+    if summary.files and (unsaved := [outcome for outcome in done if not outcome.files]):
+        note = f"{unsaved[0].note} That concerns {len(unsaved)} sweep(s); the summary was saved."
+        return replace(summary, note=note)
+    return summary
+
+
+def _row(outcome: Outcome) -> dict[str, Any]:
+    return {
+        **fields_of(outcome, "sweep", "source", "verdict", "values"),
+        "error": " ".join(f.message for f in outcome.findings if f.severity == "error") or None,
+        "record": outcome.files[-1].name if outcome.files else None,
+    }
+
+
+def _tallies(outcomes: Sequence[Outcome]) -> list[Finding]:
+    """Return the first finding of each kind, with its sweeps. An error fails only if in all."""
+    kinds: dict[tuple[str, str], tuple[Finding, list[int | None]]] = {}
+    for outcome in outcomes:
+        for finding in outcome.findings:
+            # These codes cover many causes, which only the words tell apart.
+            general = finding.code in ("no_result", "unexpected", "file")
+            cause = re.sub(r"\d+", "", finding.message) * general
+            kinds.setdefault((finding.code, cause), (finding, []))[1].append(outcome.sweep)
+    hopeless = all(outcome.verdict == "failed" for outcome in outcomes)
+    tallies = []
+    for first, sweeps in kinds.values():
+        listed = ", ".join(map(str, sweeps[:8])) + ", …" * (len(sweeps) > 8)
+        where = f"Sweep {listed}" if len(sweeps) == 1 else f"Sweeps {listed}; in the first"
+        severity = "warning" if first.severity == "error" and not hopeless else first.severity
+        tallies.append(Finding(first.code, severity, f"{where}: {first.message}"))
+    return tallies
+
+
+def _add_reliability(found: Found, trials: Sequence[Spikes]) -> None:
+    first = trials[0].recording
+    try:
+        # A dynamic clamp's current differs between repeats, and the measure judges it itself.
+        if "dynamic_clamp" not in first.provenance and not all(
+            len(each.recording) == len(first)
+            and np.std(each.recording.current - first.current) <= 0.1 * np.std(first.current)
+            for each in trials
+        ):
+            raise InputError("The sweeps' currents differ, and reliability needs repeats.")
+        found.subjects["reliability"] = measured = spike_reliability(trials)
+    except InputError as error:
+        found.findings.append(Finding("no_reliability", "info", str(error)))
+        return
+    found.values |= fields_of(measured, "reliability", "chance", "precision")
+    found.result["reliability"] = fields_of(measured, "event_times", "event_jitter", "event_share")
+    found.findings += [finding for finding in measured.findings if finding.code == "not_frozen"]
+
+
+def _reading_findings(sweep: StoredSweep) -> list[Finding]:
+    told = sweep.recording.provenance.get("warnings", ())
+    return [Finding("file", "warning", text) for text in told if "already compensated" not in text]
+
+
+def _refusal(error: Exception) -> tuple[Finding, ...]:
+    if isinstance(error, AECError):
+        findings = tuple(getattr(error, "findings", ()))
+        return findings or (Finding("no_result", "error", str(error)),)
+    logging.getLogger(__name__).error("An analysis failed", exc_info=error)
+    message = f"{type(error).__name__}: {error}. The log has the details."
+    return (Finding("unexpected", "error", message),)
+
+
+def _description(selection: Selection, sample: StoredSweep) -> str:
+    recording, count = sample.recording, len(selection.places)
+    what, protocol = "sweep", ""
+    if sample.run is not None:
+        kinds = ", ".join(entry["kind"] for entry in sample.run.protocol["mechanisms"])
+        what, protocol = "dynamic-clamp sweep", f" ({kinds or 'no mechanism'})"
+    return (
+        f"{selection.kind}: {count} {what}{'s' * (count > 1)} of {recording.duration:g} s at "
+        f"{1e-3 / recording.dt:g} kHz{protocol}, {sample.trace}"
+    )

@@ -1,0 +1,41 @@
+"""Addresses as pointers and as C functions, for compiled code."""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+
+DOUBLES = types.CPointer(types.float64)
+
+
+def pointer_to(kind: Any) -> Any:
+    """Return a function for compiled code that sees an address as a pointer or record `kind`."""
+
+    @intrinsic
+    def cast(typing: Any, address: Any) -> Any:
+        def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            return builder.inttoptr(arguments[0], context.get_value_type(kind))
+
+        return kind(types.int64), build
+
+    return cast
+
+
+def caller_of(signature: Any) -> Any:
+    """Return ``call(address, arguments)``, for compiled code to call a C function."""
+
+    @intrinsic
+    def call(typing: Any, address: Any, arguments: Any) -> Any:
+        def build(context: Any, builder: Any, _: Any, given: Any) -> Any:
+            kinds = [context.get_value_type(kind) for kind in signature.args]
+            function = ir.FunctionType(context.get_value_type(signature.return_type), kinds)
+            values = [builder.extract_value(given[1], k) for k in range(len(kinds))]
+            return builder.call(builder.inttoptr(given[0], function.as_pointer()), values)
+
+        return signature.return_type(types.int64, types.Tuple(signature.args)), build
+
+    return call
+
+
+doubles = pointer_to(DOUBLES)

@@ -1,0 +1,260 @@
+"""Synaptic conductances from one voltage trace: VmT (Pospischil et al. 2009)."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, Literal
+
+import numpy as np
+
+from ..._blas import one_thread
+from ..._checks import Array, finite, not_negative, positive
+from ..._errors import InputError
+from ..._findings import Finding
+from ...recording import Recording, require_recording
+from .._passive_cell import PassiveCell, require_cell
+from . import intervals as verdict
+from .model import Model, Trace
+from .result import ConductanceEstimate, checksum, refusal
+from .select_data import SHORTEST, require_hidden_input, usable_stretches
+from .time_step import best_fit, error_spectrum, fit_from_afar, is_clean
+
+_PAPER_SMOOTHING = 3.0  # samples, as the paper smooths its recordings
+
+
+def estimate_conductances(
+    recording: Recording,
+    cell: PassiveCell,
+    input_resistance: float | None = None,
+    *,
+    method: Literal["kalman", "paper"] = "kalman",
+    reversal_e: float = 0.0,
+    reversal_i: float = -0.075,
+    tau_e: float = 2.728e-3,
+    tau_i: float = 10.49e-3,
+    current: float | Literal["recorded"] | None = None,
+    filter_cutoff: float | None = None,
+    smoothing: float | None = None,
+    start: float = 0.0,
+    stop: float | None = None,
+    spike_window: tuple[float, float] = (3e-3, 20e-3),
+) -> ConductanceEstimate:
+    """Estimate the mean and SD of the excitatory and inhibitory conductances behind a trace.
+
+    Each conductance is taken to be an Ornstein-Uhlenbeck process on a passive membrane, and the
+    likelihood of the trace is maximised.
+
+    Parameters
+    ----------
+    recording : Recording
+        Its voltage must be the membrane potential: compensated, wherever current flows.
+    cell : PassiveCell
+        The cell without synaptic input.
+    input_resistance : float, optional
+        During the activity, leak included (Ω). By default it is estimated too, which makes the
+        means several times less precise.
+    method : {"kalman", "paper"}
+        "kalman" models recording noise and the amplifier's filter. "paper" models neither.
+    reversal_e, reversal_i, tau_e, tau_i : float
+        Reversal potentials (V) and time constants (s) of the two conductances.
+    current : float or "recorded", optional
+        The injected current that is not synaptic: a constant (A), or the recording's. By default
+        the recording's, or only its holding current if it is marked as a dynamic-clamp sweep.
+    filter_cutoff : float, optional
+        Of the amplifier's low-pass filter (Hz), in place of that in the recording's signal path.
+        A filter that neither states is recognised from the trace.
+    smoothing : float, optional
+        For the paper's method, the SD of its Gaussian filter in samples; 0 for none. By default,
+        as in the paper, 3 unless the trace is free of noise.
+    start, stop : float, optional
+        The part of the sweep to use (s).
+    spike_window : (float, float)
+        The time cut out before and after each spike's peak (s).
+
+    Raises
+    ------
+    AECError
+        If the trace is too short, mostly spikes, or at odds with `cell`. See its ``.findings``.
+    """
+    recording = require_recording(recording)
+    total = _total(cell, input_resistance)
+    injected, findings = _injected(recording, current)
+    if filter_cutoff is None:
+        filter_cutoff = recording.signal_path.filter_cutoff or 0.0
+    settings: dict[str, Any] = {
+        "input_resistance": None if input_resistance is None else float(input_resistance),
+        "method": method,
+        **_synapses(reversal_e, reversal_i, tau_e, tau_i),
+        "current": injected,
+        "filter_cutoff": _cutoff(filter_cutoff),
+        "smoothing": _smoothing(method, smoothing),
+        **_period(recording, start, stop),
+        "spike_window": _window(spike_window),
+    }
+    with one_thread():
+        trace, cut = _trace(recording, cell, settings)
+        findings += cut
+        if current is None:
+            require_hidden_input(trace, total)
+        if method == "paper":
+            if smoothing is None:
+                settings["smoothing"] = 0.0 if is_clean(trace, -0.05) else _PAPER_SMOOTHING
+            model = Model(trace, smoothing=settings["smoothing"])
+            fit = fit_from_afar(model, total)
+        else:
+            model, fit = best_fit(trace, total)
+        found = verdict.figures(model, fit)
+        verdict.require_consistent(model, fit, found)
+        if total is not None and method != "paper":
+            findings += verdict.check_total(model, fit, total)
+    frequency, power, count = error_spectrum(fit.residuals, model.step)
+    in_siemens = {name: [max(x, 0.0) * 1e-9 for x in row] for name, row in found.items()}
+    return ConductanceEstimate(
+        **{name: row[0] for name, row in in_siemens.items()},  # type: ignore[arg-type]
+        intervals={name: (row[1], row[2]) for name, row in in_siemens.items()},
+        noise=verdict.noise(model, fit) * 1e-3,
+        current_ratio=verdict.current_ratio(model, found),
+        time_step=model.block * recording.dt,
+        stretches=tuple((a * recording.dt, b * recording.dt) for a, b in trace.stretches.tolist()),
+        cell=cell,
+        settings=settings,
+        findings=(*findings, *verdict.cautions(model, fit, found)),
+        recording=recording,
+        _spectrum=tuple(
+            zip((frequency * 1e3).tolist(), power.tolist(), count.tolist(), strict=True)
+        ),
+        _checksum=checksum(recording),
+    )
+
+
+def _trace(
+    recording: Recording, cell: PassiveCell, settings: dict[str, Any]
+) -> tuple[Trace, list[Finding]]:
+    """Cut out the spikes, and change to the model's units."""
+    if recording.signal_path.highpass:
+        raise refusal(
+            "highpass",
+            f"The amplifier's high-pass filter was at {recording.signal_path.highpass:g} Hz, which "
+            "removes the mean potential that the estimate rests on. Record with it off (DC).",
+        )
+    first, last = (round(settings[name] / recording.dt) for name in ("start", "stop"))
+    least = max(SHORTEST, 10 * max(settings["tau_e"], settings["tau_i"]))
+    window = settings["spike_window"]
+    stretches, ceiling, findings = usable_stretches(recording, first, last, window, least)
+    current: Array = recording.current
+    holding = recording.holding
+    if settings["current"] != "recorded":
+        current = np.full(len(recording), holding := settings["current"])
+    trace = Trace(
+        voltage=recording.voltage * 1e3,
+        current=current * 1e12,
+        holding=holding * 1e12,
+        dt=recording.dt * 1e3,
+        stretches=stretches,
+        ceiling=ceiling * 1e3,
+        cutoff=settings["filter_cutoff"] / 1e3,
+        capacitance=cell.capacitance * 1e12,
+        leak=cell.leak * 1e9,
+        rest=cell.rest * 1e3,
+        **{name: settings[name] * 1e3 for name in ("reversal_e", "reversal_i", "tau_e", "tau_i")},
+    )
+    return trace, findings
+
+
+def _total(cell: PassiveCell, input_resistance: float | None) -> float | None:
+    """Return the given total conductance (nS)."""
+    require_cell(cell)
+    if input_resistance is None:
+        return None
+    if (resistance := positive("input_resistance", input_resistance)) < 1e4:
+        raise InputError(f"input_resistance is {resistance:g}, too small for ohms: 10 MΩ is 10e6.")
+    if resistance * cell.leak > 1 - 1e-9:
+        raise refusal(
+            "inconsistent",
+            f"The input resistance, {resistance / 1e6:.3g} MΩ, is at odds with the given cell: its "
+            f"leak alone gives {cell.resistance / 1e6:.3g} MΩ, and synapses can only lower that. "
+            "Give the input resistance during the activity.",
+        )
+    return 1e9 / resistance
+
+
+def _injected(recording: Recording, current: object) -> tuple[float | str, list[Finding]]:
+    if current is None and "dynamic_clamp" in recording.provenance:
+        message = (
+            "This is a dynamic-clamp sweep, so its current counts as synaptic, apart from the "
+            f"holding current of {recording.holding * 1e12:.4g} pA."
+        )
+        found = [Finding("dynamic_clamp", "info", message)]
+        details = recording.provenance["dynamic_clamp"]
+        if isinstance(details, Mapping) and (reason := details.get("tripped")):
+            message = f"The loop stopped during the sweep, so use only the time before: {reason}"
+            found.append(Finding("tripped", "warning", message))
+        return recording.holding, found
+    if current is None or (isinstance(current, str) and current == "recorded"):
+        return "recorded", []
+    if abs(value := finite('current (or "recorded")', current)) > 1e-6:
+        raise InputError(f"current is {value:g}, too large for amperes: 100 pA is 1e-10.")
+    return value, []
+
+
+def _synapses(reversal_e: float, reversal_i: float, tau_e: float, tau_i: float) -> dict[str, float]:
+    found = {}
+    for name, value in (("reversal_e", reversal_e), ("reversal_i", reversal_i)):
+        found[name] = finite(name, value)
+        if abs(value) > 0.25:
+            raise InputError(f"{name} is {value:g}, too large for volts: -75 mV is -0.075.")
+    for name, value in (("tau_e", tau_e), ("tau_i", tau_i)):
+        found[name] = positive(name, value)
+        if value > 0.5:
+            raise InputError(f"{name} is {value:g}, too large for seconds: 3 ms is 0.003.")
+    if reversal_e - reversal_i < 5e-3:
+        raise InputError(
+            f"reversal_e is {reversal_e * 1e3:g} mV and reversal_i is {reversal_i * 1e3:g} mV. "
+            "Excitation must reverse at least 5 mV above inhibition."
+        )
+    return found
+
+
+def _cutoff(cutoff: float) -> float:
+    if 0 < (cutoff := not_negative("filter_cutoff", cutoff)) < 50:
+        raise InputError(f"filter_cutoff is {cutoff:g}, too small for hertz: 3 kHz is 3000.")
+    return cutoff
+
+
+def _smoothing(method: str, smoothing: float | None) -> float | None:
+    if method not in ("kalman", "paper"):
+        raise InputError(f'method must be "kalman" or "paper", not {method!r}.')
+    if smoothing is None:
+        return None
+    if (value := not_negative("smoothing", smoothing)) and method != "paper":
+        raise InputError(
+            'Only the method "paper" smooths the trace; the default one models the noise. '
+            "Leave smoothing out, or choose that method."
+        )
+    if value > 50 or 0 < value < 0.1:
+        raise InputError(f"smoothing is {value:g}. Give it in samples: the paper advises 1 to 4.")
+    return value
+
+
+def _period(recording: Recording, start: float, stop: float | None) -> dict[str, float]:
+    start = not_negative("start", start)
+    stop = recording.duration if stop is None else positive("stop", stop)
+    if not start < stop <= recording.duration + recording.dt / 4:
+        raise InputError(
+            f"start and stop are {start:g} and {stop:g} s, and the sweep lasts "
+            f"{recording.duration:g} s. Give a period within it, in seconds."
+        )
+    return {"start": start, "stop": stop}
+
+
+def _window(window: Any) -> tuple[float, float]:
+    try:
+        before, after = window
+    except (TypeError, ValueError):
+        raise InputError(
+            f"spike_window must be the times before and after a spike (s), not {window!r}."
+        ) from None
+    before, after = not_negative("spike_window", before), not_negative("spike_window", after)
+    if max(before, after) >= 1:
+        raise InputError(f"spike_window is {window!r}, too long for seconds: 20 ms is 0.02.")
+    return before, after

@@ -1,0 +1,1 @@
+"""Spikes: their times, shape, reliability and quality. Start at `detect`."""

@@ -1,0 +1,218 @@
+"""Spike detection from the histogram of peaks (Rossant et al. 2012)."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import ndtr
+
+from ..._checks import Array, finite
+from ..._errors import InputError
+from ..._findings import Finding
+from ..._frozen import FrozenArrays
+from ...recording import Recording, require_recording
+from . import peaks as _peaks
+from .passive_response import passive_response
+from .resets import resets
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_ARTEFACT = 5e-3  # V from end to end of the electrode's share, above which the user is told
+_LEFT_OVER = 2e6  # Ω that even a good compensation may seem to leave
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Spikes(FrozenArrays):
+    """The action potentials of one sweep. Made by `detect_spikes`; ``len()`` counts them.
+
+    Attributes
+    ----------
+    indices : ndarray of int
+        The sample of each peak.
+    peaks, subthreshold_peaks : ndarray
+        The two modes of the histogram (V): the potential at each spike and at every other peak.
+    threshold : float
+        The potential that divides the modes (V); NaN without spikes, unless it was given.
+    hit_rate, false_alarm_rate : float
+        The share of each mode above `threshold`, taking it as normal; NaN for an empty mode.
+    findings : tuple of Finding
+    recording : Recording
+    voltage : ndarray
+        The trace that was searched (V): the recording's, less any electrode found in it.
+    """
+
+    indices: _peaks.Indices
+    peaks: Array
+    subthreshold_peaks: Array
+    threshold: float
+    hit_rate: float
+    false_alarm_rate: float
+    findings: tuple[Finding, ...]
+    recording: Recording
+    voltage: Array
+
+    @property
+    def times(self) -> Array:
+        """Time of each peak from the start of the sweep (s)."""
+        return self.indices.astype(np.float64) * self.recording.dt
+
+    @property
+    def rate(self) -> float:
+        """Mean firing rate (Hz)."""
+        return len(self) / self.recording.duration
+
+    def __len__(self) -> int:
+        return self.indices.size
+
+    def plot(self) -> Figure:
+        """Draw the trace and the histogram of its peaks, and return the matplotlib figure."""
+        from ..._viz.spikes import spikes_figure
+
+        return spikes_figure(self)
+
+    def __repr__(self) -> str:
+        text = f"{len(self) or 'none'} in {self.recording.duration:g} s"
+        if len(self):
+            text += (
+                f", above {self.threshold * 1e3:.1f} mV, hit rate {self.hit_rate:.2%}, "
+                f"false alarms {self.false_alarm_rate:.2%}"
+            )
+        return f"<Spikes: {'; '.join([text, *(finding.code for finding in self.findings)])}>"
+
+
+def detect_spikes(recording: Recording, *, threshold: float | None = None) -> Spikes:
+    """Find the action potentials of a sweep, and none if it has none.
+
+    Parameters
+    ----------
+    recording : Recording
+        Best compensated. If it is not, a rough estimate of the electrode's voltage is taken off
+        first, and the result carries the finding "uncompensated".
+    threshold : float, optional
+        Count every distinct peak above this potential (V), whatever its shape: for cells whose
+        spikes are too small or too slow to be recognised.
+    """
+    recording = require_recording(recording)
+    if threshold is not None and abs(threshold := finite("threshold", threshold)) > 1:
+        raise InputError(f"threshold is {threshold:g}, too large for volts. -20 mV is -0.02.")
+    voltage, dt = recording.voltage, recording.dt
+    electrode, membrane = passive_response(voltage, recording.current, dt)
+    active = voltage - electrode - membrane
+    findings = []
+    if np.ptp(electrode) > max(_ARTEFACT, _LEFT_OVER * np.ptp(recording.current)):
+        findings.append(_uncompensated(recording, float(np.ptp(electrode))))
+        if threshold is None:
+            voltage = voltage - (electrode - electrode[np.abs(recording.current).argmin()])
+    noise = _peaks.white_noise_level(active)
+    smooth, active = _peaks.smoothed(voltage, dt, noise), _peaks.smoothed(active, dt, noise)
+    noise *= _peaks.noise_gain(dt, noise)
+
+    peaks = _peaks.local_peaks(smooth, dt)
+    if threshold is None:
+        chosen = _peaks.classify(
+            smooth, active, peaks, dt, 8 * noise + _doubt(recording, electrode, peaks)
+        )
+        stray = np.flatnonzero(chosen)[_peaks.glitches(voltage, peaks[chosen], dt)]
+        findings += [_glitches(peaks[stray] * dt)] if stray.size else []
+        peaks, chosen = np.delete(peaks, stray), np.delete(chosen, stray)
+        spikes = np.union1d(peaks[chosen], resets(smooth, active, recording.current, dt, noise))
+        peaks = np.union1d(peaks, spikes)
+        chosen = np.isin(peaks, spikes)
+    else:
+        chosen = smooth[peaks] > threshold
+    indices = _peaks.distinct(smooth, peaks[chosen], dt, noise)
+    others = peaks[~chosen]
+    if threshold is None:
+        others, threshold = _lower_mode(smooth, indices, others)
+    hits = _share_above(smooth[indices], threshold, noise)
+    false_alarms = _share_above(smooth[others], threshold, noise)
+    if hits < 0.95 or false_alarms > 0.01:
+        findings.append(_overlap(hits, false_alarms))
+    return Spikes(
+        indices=indices,
+        peaks=voltage[indices],
+        subthreshold_peaks=smooth[others],
+        threshold=threshold,
+        hit_rate=hits,
+        false_alarm_rate=false_alarms,
+        findings=tuple(findings),
+        recording=recording,
+        voltage=voltage,
+    )
+
+
+def spikes_of(source: Recording | Spikes, least: int, purpose: str) -> Spikes:
+    """Return `source`'s spikes, or raise if `purpose` needs more of them."""
+    spikes = source if isinstance(source, Spikes) else detect_spikes(source)
+    if len(spikes) < least:
+        raise InputError(
+            f"{purpose} needs at least {least} spike(s), and the sweep has {len(spikes)}. "
+            "Use a longer sweep or a stronger stimulus."
+        )
+    return spikes
+
+
+def _doubt(recording: Recording, electrode: Array, peaks: _peaks.Indices) -> Array:
+    """The rise (V) that the electrode could give each peak, beyond its estimated share."""
+    doubt = 0.08 * _peaks.swing(electrode, peaks, recording.dt)
+    jumps = _peaks.swing(recording.current, peaks, recording.dt)
+    if peaks.size:  # the transient at a lone edge of the current
+        doubt += np.minimum(50e6 * jumps, 25e-3) * (jumps > 5 * np.median(jumps))
+    return doubt
+
+
+def _lower_mode(
+    voltage: Array, spikes: _peaks.Indices, others: _peaks.Indices
+) -> tuple[_peaks.Indices, float]:
+    """The `others` that are no part of a spike, and the level (V) between them and the spikes."""
+    if not spikes.size:
+        return others, math.nan
+    median = np.median(voltage, keepdims=True)
+    half_way = (voltage[spikes].min() + median[0]) / 2
+    others = others[~_peaks.on_flanks(voltage, others, spikes, half_way)]
+    return others, _peaks.dividing_level(
+        voltage[spikes], voltage[others] if others.size else median
+    )
+
+
+def _share_above(values: Array, level: float, noise: float) -> float:
+    if values.size == 0:
+        return math.nan
+    return float(ndtr((values.mean() - level) / max(values.std(), noise, 1e-9)))
+
+
+def _uncompensated(recording: Recording, size: float) -> Finding:
+    remedy = (
+        "Compensate it first, with a calibration or fit_electrode(recording).compensate()."
+        if recording.raw is None
+        else "Its compensation does not suit this electrode: calibrate again, or use fit_electrode."
+    )
+    return Finding(
+        "uncompensated",
+        "warning",
+        f"The trace looks uncompensated: {size * 1e3:.0f} mV of it follows the current within "
+        f"about a millisecond, so spikes are distorted and some may be missed. {remedy}",
+    )
+
+
+def _glitches(times: NDArray[np.floating]) -> Finding:
+    return Finding(
+        "glitches",
+        "info",
+        f"{times.size} peak(s) of a single sample, the first at {times[0]:.4f} s, were taken for "
+        "electrical artefacts. Give a threshold to count them.",
+    )
+
+
+def _overlap(hits: float, false_alarms: float) -> Finding:
+    return Finding(
+        "modes_overlap",
+        "warning",
+        f"Height alone does not set spikes apart from other peaks (hit rate {hits:.1%}, false "
+        f"alarms {false_alarms:.1%}). Look at the plot before relying on the count.",
+    )

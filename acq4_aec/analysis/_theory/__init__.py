@@ -1,0 +1,1 @@
+"""Comparing a recording with what a passive cell must do. Start at `check`."""

@@ -1,0 +1,254 @@
+"""The one compiled step: compensate, run the equations, limit and watch. See `abi` for its use.
+
+The electrode's voltage is ``Σ ΔI[j] S(t - t[j])`` over the changes of the current that was really
+output, where S is the kernel's step response. That is the kernel re-binned onto the measured steps
+(Samu et al. 2012). While every step within the kernel's span has been one tick, it is a plain dot
+product. Changes older than that span live on in one state, the exponential tail.
+"""
+
+import math
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Any, NamedTuple
+
+from numba import cfunc, from_dtype, njit, types
+
+from ..._equations.native import DOUBLES, caller_of, doubles, pointer_to
+from ..._source_digest import source_digest
+from . import records as at
+from .abi import STEP_SIGNATURE, USUAL, call_step
+from .trips import check_current, check_input, check_timing, check_voltage, inner
+
+_head, _cell, _drive = (pointer_to(from_dtype(kind)) for kind in (at.HEAD, at.CELL, at.DRIVE))
+_CELL_BYTES, _DRIVE_BYTES = at.CELL.itemsize, at.DRIVE.itemsize
+# The equations return nothing, and the value that is declared here is never read.
+_call_equations = caller_of(types.int64(DOUBLES))
+_SUM: Any = {"fastmath": {"reassoc", "contract"}, "no_cpython_wrapper": True, "_nrt": False}
+
+
+@njit(**_SUM)
+def _dot(taps: Any, levels: Any, count: int) -> float:
+    total = 0.0
+    for p in range(count):
+        total += taps[p] * levels[p]
+    return total
+
+
+@njit(**_SUM)
+def _rebinned(table: Any, levels: Any, onsets: Any, count: int, now: float) -> float:
+    total = 0.0
+    for j in range(count):
+        place = (now - onsets[j]) * at.FINE
+        k = int(place)
+        total += (levels[j] - levels[j + 1]) * (table[k] + (place - k) * (table[k + 1] - table[k]))
+    return total
+
+
+@inner
+def _remember(c: Any, level: float, onset: float, now: float, ticks: float) -> None:
+    """Add a current to the ring, and hand those that have left the kernel's span to the tail."""
+    levels, onsets = doubles(c.levels), doubles(c.onsets)
+    newest = c.newest = (c.newest if c.newest else c.capacity) - 1
+    # Everything is written twice, so that the window is contiguous wherever it begins.
+    levels[newest] = levels[newest + c.capacity] = level
+    onsets[newest] = onsets[newest + c.capacity] = onset
+    count = c.count + 1
+    state = c.tail_state * (c.decay if ticks == 1 else math.exp(c.log_decay * ticks))
+    while count:
+        oldest = newest + count - 1
+        beyond = now - onsets[oldest] - (c.tap_count - 1)
+        if beyond <= 0.5 and count < c.capacity - 1:
+            break
+        left = c.decay if beyond == 1 else math.exp(c.log_decay * beyond) if beyond > 0 else 1.0
+        state += (levels[oldest] - levels[oldest + 1]) * left
+        count -= 1
+    c.count, c.tail_state = count, state if abs(state) > 1e-100 else 0.0
+
+
+@inner
+def _drop(c: Any, now: float) -> float:
+    """The voltage across the electrode."""
+    levels = doubles(c.levels + 8 * c.newest)
+    before = levels[c.count]
+    if c.regular >= c.tap_count:
+        # The newest current was stored a moment ago, and a wide load of it would have to wait.
+        rest = _dot(doubles(c.taps + 8), doubles(c.levels + 8 * c.newest + 8), c.window - 1)
+        return doubles(c.taps)[0] * levels[0] + rest + c.tail * (before - c.tail_state)
+    recent = _rebinned(doubles(c.table), levels, doubles(c.onsets + 8 * c.newest), c.count, now)
+    return recent + c.resistance * before - c.tail * c.tail_state
+
+
+@inner
+def _snapped(ticks: float) -> float:
+    """Whole ticks are kept exact, so that the clock gathers no rounding error."""
+    whole = float(math.floor(ticks + 0.5))
+    return whole if abs(ticks - whole) < 1e-6 else ticks
+
+
+@inner
+def _set_parameter(d: Any, values: Any, t: float) -> None:
+    data, last = doubles(d.data), d.size - 1
+    if d.kind >= at.STEPS:  # times, then values
+        while d.cursor < last and data[d.cursor + 1] <= t:
+            d.cursor += 1
+        k = d.cursor
+        value = data[d.size + k]
+        if d.kind == at.RAMPS and k < last:
+            value += (data[d.size + k + 1] - value) * (t - data[k]) / (data[k + 1] - data[k])
+    else:
+        place = _snapped(t * d.per_second)
+        k = int(place)
+        share, following = place - k, k + 1
+        if d.kind == at.REPEAT:
+            k, following = k % d.size, following % d.size
+        elif k >= last:
+            if k > last and d.kind == at.OFF:
+                values[d.ended] = 1.0
+            k = following = last
+        value = data[k] + share * (data[following] - data[k])
+    values[d.target] = value
+
+
+@inner
+def _note(head: Any, code: int, cell: int, value: float) -> None:
+    if code and not head.trip:
+        head.trip_cell, head.trip_value, head.trip_time = cell, value, head.clock * head.dt
+        head.trip = code
+
+
+@inner
+def _listen(head: Any, raw: Any, ticks: float, onset: float, currents: Any, row: Any) -> None:
+    """Bring each cell's history up to this sample, and compensate and check its voltage."""
+    values, count = doubles(head.values), head.cell_count
+    begun = _snapped(onset / head.dt) if onset >= 0 else ticks * head.latency
+    arrived, step = begun <= ticks, ticks * head.dt
+    if not head.rebin:
+        ticks, begun = 1.0, float(head.latency)
+    began = head.kernel_clock + (begun if arrived else ticks)
+    if head.started:
+        head.kernel_clock += ticks
+    for k in range(count):
+        c = _cell(head.cells + k * _CELL_BYTES)
+        level = doubles(c.levels)[c.newest]
+        if head.started:
+            if not math.isfinite(currents[k]):
+                _note(head, at.EXTERNAL, k, currents[k])
+            elif arrived:
+                level = currents[k]
+            c.regular = c.regular + 1 if ticks == 1 and begun == head.latency else 0
+            _remember(c, level, began, head.kernel_clock, ticks)
+        drop = _drop(c, head.kernel_clock)
+        voltage = raw[k] - drop - c.junction
+        values[at.VOLTAGE + k] = row[1 + k] = voltage
+        row[1 + count + k], row[1 + 2 * count + k] = raw[k], level
+        code = 0 if head.dry else check_voltage(c, raw[k], voltage)
+        if head.check_input and not code:
+            code = check_input(c, raw[k], drop, values[at.LOAD + k], step)
+        _note(head, code, k, voltage if code == at.IMPLAUSIBLE else raw[k])
+
+
+@inner
+def _evaluate(head: Any, step: float) -> None:
+    values = doubles(head.values)
+    # A shade late, so that rounding never puts a change meant for this tick on the next.
+    t = head.clock * head.dt * (1 + 1e-15)
+    values[at.TIME], values[at.STEP], values[at.FIRST] = t, step, 1 - head.started
+    for k in range(at.RECORDED - at.CURRENT):
+        values[at.CURRENT + k] = 0.0
+    for k in range(head.drive_count):
+        _set_parameter(_drive(head.drives + k * _DRIVE_BYTES), values, t)
+    _call_equations(head.equations, (values,))
+    if values[at.FAULT]:
+        _note(head, at.EQUATIONS, 0, values[at.FAULT])
+
+
+@inner
+def _answer(head: Any, step: float, currents: Any, row: Any) -> None:
+    """Limit the currents, or fall back to holding, and complete the row."""
+    values, count = doubles(head.values), head.cell_count
+    for k in range(count):
+        c = _cell(head.cells + k * _CELL_BYTES)
+        wanted, load = c.holding + values[at.CURRENT + k], values[at.LOAD + k]
+        if head.dry:  # a preview has no raw voltage, and gets the load on the loop in its place
+            row[1 + count + k] = load
+        elif not head.trip:
+            code = check_current(c, wanted, values[at.INTERNAL + k], load, row[1 + k], row[0], step)
+            _note(head, code, k, c.swing if code == at.OSCILLATION else wanted)
+        limit = c.max_current
+        # Written so that a NaN fails every test and ends as the holding current.
+        beyond = limit if wanted > limit else -limit if wanted < -limit else c.holding
+        currents[k] = wanted if abs(wanted) <= limit else beyond
+        values[at.EXCESS + k] = wanted - currents[k]
+    for k in range(count):
+        if head.trip:
+            currents[k] = _cell(head.cells + k * _CELL_BYTES).holding
+        if not head.latency:
+            row[1 + 2 * count + k] = currents[k]
+    for k in range(head.recorded):
+        row[1 + 3 * count + k] = 0.0 if head.trip else values[at.RECORDED + k]
+
+
+class Entries(NamedTuple):
+    """The compiled ways into the step."""
+
+    step: Any  # the C function
+    step_own: Callable[[int, float, float], float]  # on the engine's own buffers, from Python
+    play: Callable[..., None]  # through given voltages, without feedback
+
+
+@cache
+def entries() -> Entries:
+    """Compile the core, or load it from numba's cache."""
+    # numba notices changes to this file only. It also tells closures apart by what they hold,
+    # so each function holds a digest of all the files that go into it.
+    sources = source_digest(__name__)
+
+    def step(handle: int, raw: Any, elapsed: float, onset: float, currents: Any, row: Any) -> int:
+        _ = sources
+        head, ticks = _head(handle), 0.0
+        if head.started:
+            ticks = 1.0
+            if not 0 < elapsed < 1e6:
+                _note(head, at.BAD_STEP, 0, elapsed)
+            elif elapsed != head.dt:
+                ticks = _snapped(elapsed / head.dt) if elapsed > 1e-3 * head.dt else 1e-3
+            head.clock += ticks
+            _note(head, check_timing(head, ticks), 0, elapsed)
+        row[0] = head.clock * head.dt
+        _listen(head, raw, ticks, onset, currents, row)
+        if not head.trip:
+            _evaluate(head, ticks * head.dt)
+        _answer(head, ticks * head.dt, currents, row)
+        head.started = 1
+        return head.trip
+
+    def step_own(handle: int, voltage: float, elapsed: float) -> float:
+        _ = sources
+        head = _head(handle)
+        raw, currents = doubles(head.raw), doubles(head.currents)
+        raw[0] = voltage
+        call_step(head.entry, (handle, raw, elapsed, USUAL, currents, doubles(head.row)))
+        return currents[0]
+
+    def play(handle: int, voltages: Any, steps: Any, rows: Any) -> None:
+        _ = sources
+        head = _head(handle)
+        for n in range(steps.size):
+            raw = doubles(voltages.ctypes.data + n * voltages.strides[0])
+            row = doubles(rows.ctypes.data + n * rows.strides[0])
+            call_step(head.entry, (handle, raw, steps[n], USUAL, doubles(head.currents), row))
+
+    real, whole = types.float64, types.int64
+    given = types.Array(real, 2, "A", readonly=True), types.Array(real, 1, "A", readonly=True)
+    return Entries(
+        _cached(partial(cfunc, STEP_SIGNATURE), step),
+        _cached(partial(njit, real(whole, real, real)), step_own),
+        _cached(partial(njit, types.void(whole, *given, real[:, ::1]), nogil=True), play),
+    )
+
+
+def _cached(compiler: Callable[..., Any], function: Callable[..., Any]) -> Any:
+    try:
+        return compiler(cache=True, error_model="numpy")(function)
+    except Exception:  # no folder can be written, or the cache is damaged; any other error recurs
+        return compiler(error_model="numpy")(function)

@@ -1,0 +1,1 @@
+"""How much conductance a loop can hold. Start at `gain_margin`."""

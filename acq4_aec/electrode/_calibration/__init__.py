@@ -1,0 +1,1 @@
+"""Calibration from a noise recording. Start at `calibrate`; `result` holds what it returns."""

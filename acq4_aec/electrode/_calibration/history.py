@@ -1,0 +1,122 @@
+"""The calibrations of one electrode over an experiment, and doubts about the active one."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from ..._findings import Finding
+from ...recording import SignalPath
+from .result import Calibration
+
+# A noise recording takes megabytes, and a sequence may calibrate a thousand times.
+_RECORDINGS_KEPT = 50
+_SIGNS_OF_CHANGE = ("electrode_changed", "poor_validation")
+
+
+@dataclass(frozen=True, eq=False)
+class Entry:
+    """A calibration, the cell that it belongs to (from 1), and what became of its file."""
+
+    calibration: Calibration
+    cell: int
+    path: Path | None = None
+    note: str = ""
+
+
+class History:
+    """Calibrations in the order of their arrival. Any thread may use it."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._entries: list[Entry] = []
+        self._cell = 1
+        self._why_new = ""
+        # By the time of the measurement, which a calibration shares with its re-analyses.
+        self._questioned: dict[float, Finding] = {}
+
+    @property
+    def entries(self) -> tuple[Entry, ...]:
+        with self._lock:
+            return tuple(self._entries)
+
+    def find(self, calibration: Calibration | None) -> Entry | None:
+        """Return the entry of this very calibration, if it has one."""
+        return next((e for e in self.entries if e.calibration is calibration), None)
+
+    def _measured_with(self, calibration: Calibration | None) -> Entry | None:
+        created = None if calibration is None else calibration.created
+        return next((e for e in self.entries if e.calibration.created == created), None)
+
+    def add(self, calibration: Calibration, path: Path | None = None, note: str = "") -> Entry:
+        """Add a calibration, or say anew where one that is already here was saved."""
+        with self._lock:
+            entries = self._entries
+            for index, entry in enumerate(entries):
+                if entry.calibration is calibration:
+                    entries[index] = replace(entry, path=path, note=note)
+                    return entries[index]
+            same_noise = (e.cell for e in entries if e.calibration.created == calibration.created)
+            entries.append(Entry(calibration, next(same_noise, self._cell), path, note))
+            if (index := len(entries) - 1 - _RECORDINGS_KEPT) >= 0 and entries[index].path:
+                slim = replace(entries[index].calibration, recording=None)
+                entries[index] = replace(entries[index], calibration=slim)
+            return entries[-1]
+
+    def begin_cell(self, why: str) -> None:
+        """Note a new cell. Several signs of it in a row count as one."""
+        with self._lock:
+            if any(entry.cell == self._cell for entry in self._entries):
+                self._cell += 1
+            self._why_new = why
+
+    def same_cell(self, calibration: Calibration | None) -> None:
+        """Take the user's word that the cell of `calibration` is still the present one."""
+        if (entry := self._measured_with(calibration)) is not None:
+            with self._lock:
+                self._entries = [
+                    replace(e, cell=self._cell) if e.cell == entry.cell else e
+                    for e in self._entries
+                ]
+
+    def question(
+        self, calibration: Calibration, findings: Iterable[Finding], *, afresh: bool = False
+    ) -> None:
+        """Remember a sign among `findings` that the electrode has moved from `calibration`.
+
+        An ordinary sweep without one may only be too quiet to tell. A test that was made for the
+        purpose is taken `afresh`, and can clear the doubt.
+        """
+        sign = next((finding for finding in findings if finding.code in _SIGNS_OF_CHANGE), None)
+        if sign is not None:
+            self._questioned[calibration.created] = sign
+        elif afresh:
+            self._questioned.pop(calibration.created, None)
+
+    def doubts(self, calibration: Calibration | None) -> list[Finding]:
+        """Return warnings if a new cell has begun, or the electrode has changed, since then."""
+        if (entry := self._measured_with(calibration)) is None:
+            return []
+        found = []
+        if entry.cell != self._cell:
+            message = (
+                f"This calibration is from an earlier cell: {self._why_new}. "
+                "Calibrate again once in the cell."
+            )
+            found.append(Finding("new_cell", "warning", message))
+        if sign := self._questioned.get(entry.calibration.created):
+            found.append(sign)
+        return found
+
+
+def settings_doubts(calibration: Calibration | None, path: SignalPath) -> list[Finding]:
+    """Return a warning if the amplifier's settings are not those of `calibration`."""
+    if calibration is None or not (changes := calibration.signal_path.differences(path)):
+        return []
+    message = (
+        f"The amplifier no longer matches the calibration: {'; '.join(changes)}. "
+        "Sweeps stay raw until you set it back or calibrate again."
+    )
+    return [Finding("settings_changed", "warning", message)]

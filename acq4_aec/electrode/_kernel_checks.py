@@ -1,0 +1,175 @@
+"""Faults that show in the recording and its full kernel, whatever the separation."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from .._findings import Finding
+from ..recording import Recording
+from ._artefacts import is_stepped
+from ._full_kernel import Measurement
+
+MIN_DURATION = 0.1
+_MIN_SAMPLES = 500
+BRIDGE_REMEDY = "Turn the bridge balance off and calibrate again."
+
+
+def unusable(recording: Recording) -> Finding | None:
+    """Return the reason why no kernel can even be attempted, if there is one."""
+    if recording.duration < MIN_DURATION or len(recording) < _MIN_SAMPLES:
+        needed = max(MIN_DURATION, _MIN_SAMPLES * recording.dt)
+        return Finding(
+            "too_short",
+            "error",
+            f"The recording is too short: {recording.duration * 1e3:g} ms ({len(recording)} "
+            f"samples), where at least {needed * 1e3:g} ms is needed. Record about 5 s of noise.",
+        )
+    if np.ptp(recording.current) < 1e-15:
+        return Finding(
+            "weak_stimulus",
+            "error",
+            f"There is no stimulus: the current stays at {recording.current[0] * 1e12:.4g} pA. "
+            "Inject noise, and check that the right channel was read, in amperes.",
+        )
+    if np.ptp(recording.voltage) == 0:
+        return Finding(
+            "clipped",
+            "error",
+            f"The voltage is constant at {recording.voltage[0] * 1e3:.4g} mV. The input is "
+            "saturated or not connected. Check the channel, its gain and the amplifier's offset.",
+        )
+    return None
+
+
+def undershoot(measured: Measurement) -> float:
+    """How far the step response dips below zero before it rises (Ω), as a bridge makes it."""
+    onset = measured.onset
+    steps = measured.taps[onset : onset + round(3e-3 / measured.dt)].cumsum()
+    deepest = int(steps.argmin())
+    error = math.sqrt(measured.sums([onset, onset + deepest + 1])[1][0, 0])
+    largest = np.abs(measured.taps).max()
+    # A filter on the current monitor also leaves small ripples ahead of the response.
+    share = 0.3 if onset + measured.first_lag < 0 else 0.01
+    return float(-steps[deepest]) if -steps[deepest] > max(5 * error, share * largest) else 0.0
+
+
+def _overshoot(measured: Measurement) -> float:
+    """How far the step response falls back after its rise, as a share of that rise."""
+    onset = measured.onset
+    steps = measured.taps[onset : onset + round(4e-3 / measured.dt)].cumsum()
+    highest = np.maximum.accumulate(steps)
+    fall = np.where(highest > 0.5 * np.abs(measured.taps).max(), highest - steps, 0.0)
+    trough = int(fall.argmax())
+    crest = int(steps[: trough + 1].argmax())
+    error = math.sqrt(measured.sums([onset + crest + 1, onset + trough + 1])[1][0, 0])
+    return float(fall[trough] / steps[crest]) if fall[trough] > 6 * error else 0.0
+
+
+def ringing(measured: Measurement) -> list[Finding]:
+    """Report an overshoot well beyond a Bessel filter's, which is under 1%."""
+    if (share := _overshoot(measured)) <= 0.05:
+        return []
+    message = (
+        f"The response to a step overshoots by {share:.0%}: the amplifier is ringing, and may "
+        "oscillate. Turn the capacitance neutralisation down until the kernel stays positive."
+    )
+    return [Finding("ringing", "warning", message)]
+
+
+def shows_membrane(measured: Measurement) -> bool:
+    """Whether the response lasts, as a cell's does and an electrode's does not."""
+    onset, size = measured.onset, measured.taps.size
+    (early, late), covariance = measured.sums([onset, (onset + size) // 2, size])
+    return bool(late > max(5 * math.sqrt(covariance[1, 1]), 0.01 * abs(early)))
+
+
+def no_kernel(measured: Measurement, recording: Recording) -> Finding | None:
+    """Return the reason why this kernel is not that of an electrode, if there is one."""
+    onset, size = measured.onset, measured.taps.size
+    middle = (onset + size) // 2
+    sums, covariance = measured.sums([onset, middle, size])
+    total, error = sums.sum(), math.sqrt(covariance.sum())
+    if np.abs(measured.taps).max() < 6 * measured.tap_noise and abs(total) < 5 * error:
+        valid = measured.valid
+        if recording.voltage[valid].std() > 2 * measured.residual[valid].std():
+            message = (
+                "The current is too smooth to show the electrode's fast response. "
+                "Use white noise, or noise that has not been low-pass filtered twice."
+            )
+            return Finding("weak_stimulus", "error", message)
+        return Finding(
+            "weak_stimulus",
+            "error",
+            "The voltage shows no response to the current. Check that both channels come from "
+            "the same sweep, in volts and amperes, and that the amplifier was in current clamp "
+            "with its command input on; otherwise use stronger noise.",
+        )
+    negative = total < -5 * error and sums[1] < 3 * math.sqrt(covariance[1, 1])
+    if negative and is_stepped(recording.current, recording.dt):
+        # Spikes can hide the few edges of a stepped current; its levels still show the sign.
+        negative = np.cov(recording.voltage, recording.current)[0, 1] < 0
+    if negative:
+        return Finding(
+            "inverted",
+            "error",
+            f"Positive current lowers the voltage (the kernel sums to {total / 1e6:.1f} MΩ). "
+            "One channel has the wrong sign: check the scale factors and the wiring.",
+        )
+    return None
+
+
+def clipping(measured: Measurement, recording: Recording) -> list[Finding]:
+    """Report an input range that is too narrow, or far too wide."""
+    found = []
+    share = measured.clipped.mean()
+    if share:
+        rails = np.unique(recording.voltage[measured.clipped]) * 1e3
+        found.append(
+            Finding(
+                "clipped",
+                "error" if share > 0.05 else "warning",
+                f"{measured.clipped.sum()} samples ({share:.2%}) are clipped at "
+                f"{' and '.join(f'{rail:.1f}' for rail in rails)} mV, and were left out. "
+                "Lower the amplifier's gain or the noise amplitude, or widen the input range.",
+            )
+        )
+    levels = np.unique(recording.voltage[:20_000])
+    if levels.size > 1 and not share and (step := np.diff(levels).min()) > 5e-4:
+        found.append(
+            Finding(
+                "coarse_resolution",
+                "info",
+                f"The voltage is digitised in steps of {step * 1e3:.2g} mV, which costs accuracy. "
+                "Raise the amplifier's gain or narrow the input range.",
+            )
+        )
+    return found
+
+
+def circumstances(measured: Measurement) -> list[Finding]:
+    """Report what was met and dealt with."""
+    found = []
+    if measured.spikes.size:
+        lost = 1 - measured.valid.mean()
+        found.append(
+            Finding(
+                "spiking",
+                "error" if lost > 0.85 else "warning" if lost > 0.7 else "info",
+                f"The cell fired {measured.spikes.size} spike(s), so {lost:.0%} of the recording "
+                "was left out, and the membrane's figures are not those of the cell at rest. "
+                "For those, use weaker noise or hold the cell lower.",
+            )
+        )
+    if measured.hum and max(measured.hum.values()) > 5e-5:
+        frequency = max(measured.hum, key=measured.hum.__getitem__)
+        found.append(
+            Finding(
+                "mains_hum",
+                "info",
+                f"Hum of {measured.hum[frequency] * 1e3:.2f} mV at {frequency:.0f} Hz was kept out "
+                "of the kernel. It stays in compensated traces: check the rig's grounding.",
+            )
+        )
+    return found

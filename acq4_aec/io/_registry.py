@@ -1,0 +1,84 @@
+"""The formats that are read. Each reports what its file says, and `_read` interprets that."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from pathlib import Path
+
+import h5py
+
+from .._errors import FileError, InputError
+from ..electrode._calibration.result import Calibration
+from ._channel_choice import Source, Sweep, require_sweep
+from ._files import StrPath, as_path, existing_file, reading
+from ._readers.abf import open_abf
+from ._readers.acq4 import read_acq4, sweep_files
+from ._readers.igor import read_igor
+from ._readers.npy import read_npy, read_npz
+from ._readers.nwb import open_nwb
+from ._readers.text import open_table
+from ._stored.calibration import NoCalibrationError, load_calibration, unembed
+
+Opener = Callable[[Path, bool], Source]
+
+
+def _by_sweep(reader: Callable[[Path, int, bool], Sweep]) -> Opener:
+    def opener(path: Path, paired: bool) -> Source:
+        first = reader(path, 0, paired)
+        return Source(first.count, lambda n: reader(path, n, paired) if n else first)
+
+    return opener
+
+
+FORMATS: dict[str, tuple[str, Opener]] = {
+    ".ma": ("ACQ4 file", _by_sweep(read_acq4)),
+    ".abf": ("Axon binary file", open_abf),
+    ".atf": ("Axon text file", open_table),
+    ".nwb": ("NWB file", open_nwb),
+    ".ibw": ("Igor wave", _by_sweep(read_igor)),
+    ".npy": ("NumPy array", _by_sweep(read_npy)),
+    ".npz": ("NumPy archive", _by_sweep(read_npz)),
+    **dict.fromkeys((".csv", ".tsv", ".txt", ".dat", ".asc"), ("text table", open_table)),
+}
+
+
+def calibration_in(path: StrPath, sweep: int = 0) -> Calibration:
+    """Return a saved calibration, or the one that a sweep of any format was compensated with."""
+    path = existing_file(path)
+    suffix = path.suffix.lower()
+    # A calibration is a MetaArray, and may have been saved under any name.
+    if suffix == ".ma" or suffix not in FORMATS or (suffix != ".nwb" and h5py.is_hdf5(path)):
+        return load_calibration(path)
+    if (embedded := open_source(path, paired=True).sweep(sweep).calibration) is None:
+        raise NoCalibrationError(
+            f"{path} holds no calibration. Name a saved calibration or a sweep that was "
+            "compensated with one. If this is a noise recording, calibrate from it first."
+        )
+    return unembed(embedded, f"The calibration in {path}")
+
+
+def open_source(path: StrPath, *, paired: bool = False, device: str | None = None) -> Source:
+    """Open a file or an ACQ4 folder. `paired` says that voltage and current are in two files."""
+    path = as_path(path)
+    with reading(path, "folder"):
+        files = sweep_files(path, device) if path.is_dir() else None
+    if files is not None:
+        kind = "ACQ4 folder"
+        source = Source(len(files), lambda n: open_source(files[n], paired=paired).sweep(0))
+    else:
+        if existing_file(path).suffix.lower() not in FORMATS:
+            raise FileError(
+                f"{path} is of an unsupported format. These can be read: {', '.join(FORMATS)}."
+            )
+        if device is not None:
+            raise InputError(f"A device is chosen only in an ACQ4 folder, and {path} is a file.")
+        kind, opener = FORMATS[path.suffix.lower()]
+        with reading(path, kind):
+            source = opener(path, paired)
+
+    def sweep(number: int) -> Sweep:
+        require_sweep(path, number, source.count)
+        with reading(path, kind):
+            return source.sweep(number)
+
+    return Source(source.count, sweep)

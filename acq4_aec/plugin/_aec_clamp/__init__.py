@@ -1,0 +1,1 @@
+"""`AECClamp`, the device that wraps an amplifier. Start at `device`; `task` runs a sweep."""

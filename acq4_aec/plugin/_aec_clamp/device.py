@@ -1,0 +1,349 @@
+"""The AECClamp device: an amplifier whose current-clamp sweeps come back compensated."""
+
+from __future__ import annotations
+
+import logging
+import math
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from os import PathLike
+from typing import Any
+
+from acq4.devices.PatchClamp import PatchClamp
+from acq4.util import Qt
+
+from ..._checks import positive
+from ..._errors import AECError, InputError
+from ..._findings import Finding, failed
+from ..._progress import Progress
+from ...electrode._calibration.acquire import calibrate_rig
+from ...electrode._calibration.history import Entry, History
+from ...electrode._calibration.result import Calibration
+from ...electrode._errors import CalibrationError
+from .._amplifiers import CHANNEL_KEYS, adapter_for
+from .._config import HOST_KEYS, check_keys, find_device, switch
+from .._log import log
+from .._progress_dialog import attended
+from .._storage import keep_calibration, keeping_rejected
+from .device_gui import AECClampDock
+from .live_rig import LiveRig, live_rig
+from .staleness import Watch
+from .sweep_status import NO_CURRENT, OFF, Outcome
+from .task import AECClampTask
+from .task_gui import AECClampTaskGui
+
+# The Task Runner's default, from which kernels convert to the usual lower rates.
+_DEFAULT_RATE = 40e3
+
+
+class AECClamp(PatchClamp):
+    """Active Electrode Compensation around another amplifier, whose commands it takes.
+
+    In a current-clamp result ``primary`` is the compensated potential, ``raw`` is what the
+    amplifier gave, and ``command`` is the waveform sent. Voltage clamp and test pulses pass
+    through.
+
+    Configuration options:
+
+    * **clamp** (str, required): the amplifier, defined earlier in the config. A MultiClamp,
+      AxoPatch200, DAQGeneric, MockClamp or VirtualAmplifier.
+    * **enabled** (bool): whether to compensate at start-up. Default True.
+    * **calibration** (dict): defaults for `calibrate`: rate (Hz), duration (s), amplitude (A).
+    * **primaryChannel**, **commandChannel** (str): for a DAQGeneric with several inputs or
+      outputs, the channels that carry the potential and the current command.
+    * **testPulse** (dict): as for any PatchClamp. Default: the amplifier's.
+
+    Signals
+    -------
+    sigCalibrationChanged(calibration or None)
+    sigEnabledChanged(bool)
+    sigSweepFinished(outcome)
+        Once for each current-clamp or I=0 sweep, test pulses and calibrations apart.
+    sigStatusChanged()
+        The history or the warnings have changed.
+    """
+
+    sigCalibrationChanged = Qt.Signal(object)
+    sigEnabledChanged = Qt.Signal(bool)
+    sigSweepFinished = Qt.Signal(object)
+    sigStatusChanged = Qt.Signal()
+
+    def __init__(self, manager: Any, config: dict[str, Any], name: str) -> None:
+        # All checks come first: PatchClamp.__init__ makes the device known to the rest of ACQ4.
+        where = f"AECClamp {name!r}"
+        check_keys(where, config, [*HOST_KEYS, *CHANNEL_KEYS, "clamp", "enabled", "calibration"])
+        defaults = config.get("calibration", {})
+        check_keys(f"{where}: calibration", defaults, ["rate", "duration", "amplitude"])
+        self._defaults = {key: positive(f"{where}: {key}", v) for key, v in defaults.items()}
+        self._enabled = switch(f"{where}: enabled", config.get("enabled", True))
+        self.amplifier = find_device(manager, where, config, "clamp")
+        self.adapter = adapter_for(self.amplifier, where, config)
+        self._calibration: Calibration | None = None
+        self.history = History()
+        # The calibration that the last sweep could not use, and why.
+        self._unused: tuple[Calibration | None, str] = (None, "")
+        self._converted: tuple[Calibration, Calibration] | None = None
+        self._measuring = threading.Lock()
+        # The bridge setting that the last measurement switched off; sweeps do the same with it.
+        self._lifted_bridge: float | None = None
+        self.lastOutcome: Outcome | None = None
+        test_pulse = getattr(self.amplifier, "testPulseConfig", {})
+        super().__init__(manager, {"testPulse": test_pulse, **config}, name)
+        self.adapter.relay(self._relayState, self._relayHolding)
+        if isinstance(self.amplifier, PatchClamp):
+            self.amplifier.sigTestPulseEnabled.connect(self._amplifierTestPulseChanged)
+        self._watch = Watch(self)
+        manager.declareInterface(name, ["clamp"], self)
+
+    @property
+    def calibration(self) -> Calibration | None:
+        """The active calibration. Set it to a Calibration, the path of one, or None."""
+        return self._calibration
+
+    @calibration.setter
+    def calibration(self, value: Calibration | str | PathLike[str] | None) -> None:
+        value = None if value is None else usable(value)
+        if value is not None and self.history.find(value) is None:
+            self.history.add(value)
+        self._calibration = value
+        self.sigCalibrationChanged.emit(value)
+
+    def adoptCalibration(self, calibration: Calibration) -> Entry:
+        """Make a new calibration active, add it to the history, store it and log it.
+
+        Any thread may call this. If it cannot be stored it is active all the same, and the
+        `note` of the returned entry says why.
+        """
+        self.calibration = calibration
+        return keep_calibration(self, calibration)
+
+    def doubts(self) -> list[Finding]:
+        """Return why the active calibration may no longer hold. It never waits on the amplifier.
+
+        The codes are "settings_changed", "new_cell", "electrode_changed", "poor_validation", and
+        "raw_sweep" while the last sweep could not be compensated for another reason.
+        """
+        calibration, reason = self._unused
+        found = self._watch.settings_doubts()
+        if reason and calibration is self._calibration and not found:
+            found.append(
+                Finding("raw_sweep", "warning", f"The last sweep was stored raw. {reason}")
+            )
+        return found + self.history.doubts(self._calibration)
+
+    def _usualSettings(self) -> dict[str, float]:
+        rate = self.lastOutcome.rate if self.lastOutcome else _DEFAULT_RATE
+        return {"rate": rate, **self._defaults}
+
+    @property
+    def enabled(self) -> bool:
+        """Whether sweeps are compensated. Switching off keeps the calibration."""
+        return self._enabled
+
+    @enabled.setter
+    def enabled(self, value: bool) -> None:
+        if switch("enabled", value) != self._enabled:
+            self._enabled = bool(value)
+            self.sigEnabledChanged.emit(self._enabled)
+
+    @property
+    def measuring(self) -> bool:
+        """Whether a calibration or a bench check has the amplifier."""
+        return self._measuring.locked()
+
+    def calibrate(
+        self,
+        *,
+        rate: float | None = None,
+        progress: Progress | None = None,
+        cancelled: Callable[[], bool] | None = None,
+        **options: Any,
+    ) -> Calibration:
+        """Inject noise, adopt the result as `adoptCalibration` does, and return it.
+
+        It blocks, and may be called from any thread; the window's thread shows a progress dialog.
+        The amplifier is left as it was found. If it fails or is cancelled (also by Esc) it raises,
+        and the active calibration stays.
+
+        Parameters
+        ----------
+        rate : float, optional
+            Sampling rate (Hz). By default the config's, the last sweep's, or 40 kHz.
+        progress : callable, optional
+            Called in this thread with the name of the stage and the fraction of the work done.
+        cancelled : callable, optional
+            Polled throughout; True stops the injection.
+        **options
+            duration (s, default 5), amplitude (peak, A; by default from a weak probe),
+            holding (A; by default the amplifier's), seed, and the settings of `acq4_aec.calibrate`.
+        """
+        options = {**self._usualSettings(), **options}
+        usual = options.pop("rate")
+        dt = 1 / positive("rate", usual if rate is None else rate)
+        with (
+            attended(f"Calibrating {self.name()}", progress, cancelled) as (progress, cancelled),
+            keeping_rejected(self),
+            self.rig(cancelled) as rig,
+        ):
+            if options.get("holding") is None:
+                options["holding"] = rig.holding
+            calibration = calibrate_rig(
+                rig,
+                dt,
+                voltage_limit=rig.voltage_limit,
+                current_limit=rig.current_limit,
+                progress=progress,
+                cancelled=rig.cancelled,
+                **options,
+            )
+            # Set before the devices are released, so that a sweep that was waiting uses it.
+            self.calibration = calibration
+        keep_calibration(self, calibration)
+        return calibration
+
+    @contextmanager
+    def rig(self, cancelled: Callable[[], bool] | None = None) -> Iterator[LiveRig]:
+        """Take the amplifier for a measurement: ``with clamp.rig() as rig: rig.record(...)``.
+
+        Inside the block it is locked, in current clamp, with bridge, test pulse and auto-bias off.
+        All of that and the holding current are restored however the block ends. Esc, or True
+        from `cancelled`, stops a sweep and raises.
+        """
+        if not self._measuring.acquire(blocking=False):
+            raise AECError(f"{self.name()} is already measuring. Wait for it to end, or cancel it.")
+        try:
+            with live_rig(self, cancelled) as rig:
+                yield rig
+        finally:
+            self._measuring.release()
+
+    @contextmanager
+    def testPulsePaused(self) -> Iterator[None]:
+        """Stop test pulses and auto-bias for a block. Enter it before locking any device."""
+        with ExitStack() as undo:
+            for clamp in (self, self.amplifier):
+                if not isinstance(clamp, PatchClamp):
+                    continue
+                # A thread that was told to stop runs on to the end of its pulse.
+                if clamp.testPulseEnabled() and not getattr(clamp._testPulseThread, "_stop", False):
+                    undo.callback(clamp.enableTestPulse, True)
+                clamp.enableTestPulse(False, block=True)
+                if clamp.autoBiasEnabled():
+                    undo.callback(clamp.enableAutoBias, True)
+                    clamp.enableAutoBias(False)
+            yield
+
+    def _at_interval(self, calibration: Calibration, dt: float) -> Calibration:
+        """Return `calibration` for sampling interval `dt`, keeping the last conversion."""
+        if math.isclose(calibration.dt, dt, rel_tol=1e-4):
+            return calibration
+        kept = self._converted
+        if kept is None or kept[0] is not calibration or not math.isclose(kept[1].dt, dt):
+            self._converted = kept = (calibration, calibration.resample(dt))
+        return kept[1]
+
+    def _report(self, outcome: Outcome) -> None:
+        last, self.lastOutcome = self.lastOutcome, outcome
+        # Changed settings are watched as they are now, and so are not held against the next sweep.
+        passing = outcome.reason in (OFF, NO_CURRENT) or "no longer matches" in outcome.reason
+        refused = self._calibration is not None and not passing
+        self._unused = (self._calibration, outcome.reason if refused else "")
+        if outcome.calibration is not None:
+            self.history.question(outcome.calibration, outcome.findings)
+        if outcome.warning and (last is None or last.warning != outcome.warning):
+            log(self, logging.WARNING, outcome.warning)
+        self.sigSweepFinished.emit(outcome)
+
+    def _relayState(self, state: Any) -> None:
+        self.sigStateChanged.emit(state)
+
+    def _relayHolding(self, mode: str, value: float) -> None:
+        self.sigHoldingChanged.emit(mode, value)
+
+    def enableTestPulse(self, enable: bool = True, block: bool = False) -> None:
+        # Two test-pulse threads on one amplifier would each steer its holding current.
+        if enable and isinstance(self.amplifier, PatchClamp):
+            self.amplifier.enableTestPulse(False, block=True)
+        super().enableTestPulse(enable, block)
+
+    def _amplifierTestPulseChanged(self, *_: Any) -> None:
+        if self.amplifier.testPulseEnabled():
+            self.enableTestPulse(False)
+
+    def createTask(self, cmd: dict[str, Any], parentTask: Any) -> AECClampTask:
+        return AECClampTask(self, cmd, parentTask)
+
+    def taskInterface(self, taskRunner: Any) -> AECClampTaskGui:
+        return AECClampTaskGui(self, taskRunner)
+
+    def deviceInterface(self, win: Any) -> AECClampDock:
+        return AECClampDock(self)
+
+    def quit(self) -> None:
+        self._watch.close()
+        self.enableTestPulse(False, block=True)
+        # A measurement in another thread sees ACQ4 quitting; let it restore the amplifier first.
+        if self._measuring.acquire(timeout=10):
+            self._measuring.release()
+        self.enableTestPulse(False, block=True)
+
+    def description(self) -> str:
+        return f"AEC on {self.amplifier.name()}"
+
+    def getDAQName(self, channel: str) -> str:
+        return str(self.adapter.channels.get(channel, self.adapter.channels["primary"])["device"])
+
+    def getMode(self) -> str:
+        return self.adapter.mode()
+
+    def setMode(self, mode: str) -> None:
+        self.adapter.set_mode(mode)
+
+    def getHolding(self, mode: str | None = None) -> float:
+        return self.adapter.holding(mode or self.getMode())
+
+    def setHolding(self, mode: str | None = None, value: float | None = None) -> None:
+        if mode is not None or self.getMode() != "I=0":
+            self.adapter.set_holding(mode or self.getMode(), value)
+
+    def getState(self) -> dict[str, Any]:
+        return self.adapter.state()
+
+    def getLastState(self, mode: str | None = None) -> dict[str, Any]:
+        return self.adapter.state(mode)
+
+    def getParam(self, param: str) -> Any:
+        return self.amplifier.getParam(param) if isinstance(self.amplifier, PatchClamp) else None
+
+    def setParam(self, param: str, value: Any) -> None:
+        self._forward("setParam", param, value)
+
+    def autoPipetteOffset(self) -> None:
+        self._forward("autoPipetteOffset")
+
+    def autoBridgeBalance(self) -> None:
+        self._forward("autoBridgeBalance")
+
+    def autoCapComp(self) -> None:
+        self._forward("autoCapComp")
+
+    def listChannels(self) -> dict[str, Any]:
+        listed = getattr(self.amplifier, "listChannels", None)
+        return listed() if listed else dict(self.adapter.channels)
+
+    def _forward(self, method: str, *args: Any) -> None:
+        if not isinstance(self.amplifier, PatchClamp):
+            raise AECError(f"{self.amplifier.name()} has no {method}. Use its front panel.")
+        getattr(self.amplifier, method)(*args)
+
+
+def usable(given: Calibration | str | PathLike[str]) -> Calibration:
+    """Return a calibration, or the one in a file or sweep. Raise if it is one that failed."""
+    if isinstance(given, str | PathLike):
+        given = Calibration.load(given)
+    if not isinstance(given, Calibration):
+        raise InputError(f"Expected a Calibration or the path of one, not {type(given).__name__}.")
+    if failed(given.findings):
+        raise CalibrationError(given.findings)
+    return given

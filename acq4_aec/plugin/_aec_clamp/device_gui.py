@@ -1,0 +1,102 @@
+"""The AECClamp's dock in the Manager window."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+from acq4.util import Qt
+
+from ..._units import kilohertz
+from ...ui._widgets import VERDICT_COLOURS, age, alert, standing
+
+if TYPE_CHECKING:
+    from .device import AECClamp
+
+_REFRESH_MS = 1000
+
+
+class AECClampDock(Qt.QWidget):
+    """The on/off switch, the active calibration with its age and verdict, and the last sweep.
+
+    With `wide` it is a single line, as in the Task Runner.
+    """
+
+    def __init__(self, clamp: AECClamp, *, wide: bool = False) -> None:
+        super().__init__()
+        self._clamp = clamp
+        self._last: Any = None
+        self.switch = Qt.QCheckBox("Compensate (AEC)")
+        self.verdict, self.summary, self.outcome = Qt.QLabel(), Qt.QLabel(), Qt.QLabel()
+        self.outcome.setWordWrap(True)
+        self.outcome.setTextFormat(Qt.Qt.PlainText)
+        self.open = Qt.QPushButton("Calibration…", toolTip="Open the AEC Calibration window")
+        layout = Qt.QGridLayout(self)
+        layout.setContentsMargins(6, 2, 6, 2)
+        layout.setHorizontalSpacing(14)
+        layout.setVerticalSpacing(4)
+        if wide:
+            row = (self.switch, self.verdict, self.summary, self.outcome, self.open)
+            for column, widget in enumerate(row):
+                layout.addWidget(widget, 0, column)
+            layout.setColumnStretch(3, 1)
+        else:
+            for column, widget in enumerate((self.switch, self.verdict, self.open)):
+                layout.addWidget(widget, 0, column)
+            layout.addWidget(self.summary, 1, 0, 1, 3)
+            layout.addWidget(self.outcome, 2, 0, 1, 3)
+            layout.setColumnStretch(1, 1)
+            layout.setRowStretch(2, 1)
+            self.outcome.setAlignment(Qt.Qt.AlignTop)
+        self.switch.clicked.connect(self._switched)
+        self.open.clicked.connect(self._openModule)
+        for signal in (clamp.sigEnabledChanged, clamp.sigCalibrationChanged):
+            signal.connect(self._forgetSweep)
+        clamp.sigStatusChanged.connect(self._show)
+        clamp.sigSweepFinished.connect(self._showOutcome)
+        self._timer = Qt.QTimer(self)
+        self._timer.timeout.connect(self._tick)
+        self._timer.start(_REFRESH_MS)
+        self._show()
+
+    def _switched(self, checked: bool) -> None:
+        self._clamp.enabled = checked
+
+    def _openModule(self, *_: Any) -> None:
+        manager = self._clamp.dm
+        modules = (m for m in manager.modules.values() if type(m).__name__ == "AECCalibration")
+        module = next(modules, None) or manager.loadModule("AECCalibration", "AEC Calibration")
+        module.panel.select(self._clamp.name())
+        module.win.raise_()
+        module.win.activateWindow()
+
+    def _forgetSweep(self, *_: Any) -> None:
+        self._showOutcome(None)
+
+    def _showOutcome(self, outcome: Any) -> None:
+        self._last = outcome
+        self._show()
+
+    def _tick(self) -> None:
+        if self.isVisible():
+            self._show()
+
+    def _show(self) -> None:
+        cal, doubts, last = self._clamp.calibration, self._clamp.doubts(), self._last
+        self.switch.setChecked(self._clamp.enabled)
+        if cal is None:
+            self.verdict.clear()
+            self.summary.setText("Not calibrated")
+        else:
+            verdict, words = standing(cal, doubts)
+            self.verdict.setText(words)
+            self.verdict.setStyleSheet(f"color: {VERDICT_COLOURS[verdict]}; font-weight: bold")
+            self.verdict.setToolTip("\n".join(f.message for f in (*doubts, *cal.findings)))
+            self.summary.setText(
+                f"Re {cal.electrode_resistance / 1e6:.1f} MΩ, "
+                f"τe {cal.electrode_tau * 1e3:.2f} ms, {kilohertz(cal.dt)}, {age(cal)}"
+            )
+        # A sweep's own warning already has the most pressing doubt in it.
+        warned = last is not None and bool(last.warning)
+        text = "" if last is None else f"Last sweep: {last}"
+        self.outcome.setText(doubts[0].message if doubts and not warned else text)
+        self.outcome.setStyleSheet(alert("warning") if doubts or warned else "")

@@ -1,0 +1,49 @@
+"""What an AECClamp reports about each sweep."""
+
+from dataclasses import dataclass
+
+from ..._findings import Finding
+from ...electrode._calibration.result import Calibration
+from ...io._stored.sweep import COMPENSATED, RAW
+
+# Raw sweeps that are what the user asked for, and so no cause for a warning.
+OFF = "Compensation is switched off."
+NO_CURRENT = "In I=0 mode no current flows, so there is nothing to subtract."
+
+
+@dataclass(frozen=True, kw_only=True)
+class Outcome:
+    """What became of one sweep.
+
+    Attributes
+    ----------
+    rate : float
+        The DAQ's sampling rate, before any downsampling (Hz).
+    calibration : Calibration or None
+        The one that compensated it; None if it is raw.
+    reason : str
+        Why it is raw.
+    findings : tuple of Finding
+        Clipping, a converted kernel, and signs that the electrode has changed.
+    """
+
+    rate: float
+    calibration: Calibration | None = None
+    reason: str = ""
+    findings: tuple[Finding, ...] = ()
+
+    @property
+    def status(self) -> str:
+        """Either "compensated" or "raw"."""
+        return RAW if self.calibration is None else COMPENSATED
+
+    @property
+    def warning(self) -> str:
+        """What needs the user's attention; empty if nothing does."""
+        unasked = self.status == RAW and self.reason not in (OFF, NO_CURRENT)
+        serious = any(finding.severity != "info" for finding in self.findings)
+        return str(self) if unasked or serious else ""
+
+    def __str__(self) -> str:
+        parts = [f"{self.status}.", self.reason, *(finding.message for finding in self.findings)]
+        return " ".join(filter(None, parts))

@@ -1,0 +1,106 @@
+"""What a protocol would do, worked out away from the window before any current flows."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..._checks import Array
+from ..._errors import AECError, CancelledError
+from ...clamp import Margin, preview
+from ...ui._background import Job
+from ...ui._dynamic_clamp.plots import envelope
+from .calibration_cache import Choice
+from .command import Layout, Request
+
+if TYPE_CHECKING:
+    from .device import DynamicClamp
+
+_DRAWN = 10  # sweeps of a sequence
+_LONGEST_PREVIEW = 1 << 20  # ticks
+_REST = -0.065  # V, where no calibration says
+
+Traces = dict[str, tuple[Array, Array]]
+
+
+@dataclass
+class Outlook:
+    """The single sweep and its sequence.
+
+    Attributes
+    ----------
+    margins : list
+        For each cell, the worst margin and its sweep: 0 is the single one, 1 the sequence's first.
+    traces : list of dict
+        The conductances of the single sweep, then of a sample of the sequence.
+    voltage : float
+        The potential at which they were worked out (V).
+    """
+
+    layout: Layout
+    choices: list[Choice]
+    margins: list[tuple[Margin, int]] = field(default_factory=list)
+    traces: list[Traces] = field(default_factory=list)
+    sweeps: int = 0
+    voltage: float = _REST
+    problem: str = ""
+
+    def same_calibrations(self, choices: Sequence[Choice]) -> bool:
+        return [c.calibration for c in self.choices] == [c.calibration for c in choices]
+
+
+def look_ahead(
+    device: DynamicClamp,
+    outlook: Outlook,
+    commands: Sequence[dict[str, Any]],
+    dt: float,
+    duration: float,
+    job: Job,
+) -> Outlook:
+    """Fill in `outlook`. The first of `commands` is the single sweep's."""
+    outlook.sweeps = len(commands) - 1
+    if (first := outlook.choices[0].calibration) is not None:
+        outlook.voltage = round(float(np.nan_to_num(first.resting_potential, nan=_REST)), 3)
+    drawn = {0, *np.linspace(0, len(commands) - 1, _DRAWN + 1).round().astype(int).tolist()}
+
+    def progress(words: str, share: float) -> None:
+        if job.stop.is_set():
+            raise CancelledError
+        if "ompil" in words or "sweep" in words:
+            job.report(words, share)
+
+    for n, command in enumerate(commands):
+        progress(f"Checking sweep {n} of {outlook.sweeps}" if n else "", n / len(commands))
+        try:
+            _add(outlook, device._request(command), n, n in drawn, dt, duration, progress)
+        except CancelledError:
+            raise
+        except AECError as error:
+            outlook.problem = f"Sweep {n} of {outlook.sweeps}: {error}" if n else str(error)
+            break
+    return outlook
+
+
+def _add(
+    outlook: Outlook, request: Request, n: int, draw: bool, dt: float, duration: float, tell: Any
+) -> None:
+    shown, seen = min(duration, _LONGEST_PREVIEW * dt), None
+    if not any(choice.problem for choice in outlook.choices):
+        controller = request.controller([each.calibration for each in outlook.choices], tell)
+        found = [(margin, n) for margin in controller.margins(duration)]
+        pairs = zip(outlook.margins or found, found, strict=True)
+        outlook.margins = [max(pair, key=lambda item: _severity(item[0])) for pair in pairs]
+        if draw:
+            seen = controller.preview(shown, voltage=outlook.voltage)
+    elif draw and not any(None in m.parameters.values() for m in request.mechanisms):
+        tell("Compiling the equations", 0.3)
+        seen = preview(request.mechanisms, shown, dt, voltage=outlook.voltage)
+    if seen is not None:
+        outlook.traces.append({k: envelope(seen.times, g) for k, g in seen.conductances.items()})
+
+
+def _severity(margin: Margin) -> tuple[bool, bool, float]:
+    return not margin.stable, bool(margin.runaway), margin.peak

@@ -1,0 +1,94 @@
+"""The words in the DynamicClamp's dock. Each line is its text and "good", "caution" or "failed"."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+
+from ..._findings import Finding
+from ..._units import kilohertz, quantity
+from ...clamp import ClampRun
+from ...ui._dynamic_clamp.panel import Line
+from ...ui._dynamic_clamp.settings import OVERRIDE
+from ...ui._widgets import age, standing
+from .precheck import Outlook
+
+_NEAR = 0.7  # of the limit, from where a small drift of the electrode makes the loop ring
+
+
+def calibration_lines(outlook: Outlook) -> list[Line]:
+    """Say how each electrode stands."""
+    lines = []
+    for name, choice in zip(outlook.layout.electrodes, outlook.choices, strict=True):
+        if choice.problem:
+            lines.append((f"{name}: not calibrated", "failed"))
+        elif (calibration := choice.calibration) is None:
+            lines.append((f"{name}: records only", ""))
+        else:
+            verdict, _ = standing(calibration, _warnings(choice.findings))
+            resistance = quantity(calibration.electrode_resistance, "MΩ")
+            converted = any(finding.severity == "info" for finding in choice.findings)
+            rate = kilohertz(calibration.dt) + " (converted)" * converted
+            text = f"{name}: {resistance}, {rate}, {age(calibration)}"
+            lines.append((text, verdict))
+    return lines
+
+
+def margin_lines(outlook: Outlook) -> list[Line]:
+    """Give the stability margin of the cell and the sweep that come nearest to their limit."""
+    if not outlook.margins:
+        return []
+    cell, (margin, _) = max(
+        enumerate(outlook.margins), key=lambda m: (not m[1][0].stable, m[1][0].peak / m[1][0].limit)
+    )
+    share = margin.peak / margin.limit
+    word, verdict = "Stable", "caution" if share > _NEAR or margin.runaway else "good"
+    if not margin.stable:
+        word, verdict = "Unstable", "failed"
+    where = f" on {outlook.layout.electrodes[cell]}" * (len(outlook.layout.active) > 1)
+    scope = f" over {outlook.sweeps} sweeps" * bool(outlook.sweeps)
+    peak, limit = quantity(margin.peak, "nS"), quantity(margin.limit, "nS")
+    return [(f"{word}: peak {peak}{where}{scope}, {share:.0%} of the {limit} limit", verdict)]
+
+
+def outlook_message(outlook: Outlook, overridden: bool) -> Line:
+    """Say what stands in the way of a run, or else what should be known before it."""
+    if outlook.problem:
+        return f"Cannot run: {outlook.problem}", "failed"
+    if problems := [choice.problem for choice in outlook.choices if choice.problem]:
+        return f'{problems[0]} Press "Calibrate" above.', "failed"
+    for margin, sweep in outlook.margins:
+        which = f"Sweep {sweep} of the sequence" if sweep else "The sweep"
+        if margin.runaway:
+            fault = f"subtracts {quantity(-margin.lowest, 'nS')}, so the potential may run away"
+        else:
+            fault = "is above the stability limit"
+        if not margin.stable and not overridden:
+            remedy = f'Lower the conductance, or tick "{OVERRIDE}" under Electrodes.'
+            return f"{which} {fault}, and will be refused. {remedy}", "failed"
+        if not margin.stable or margin.runaway:
+            return f"{which} {fault}. It will run, and may trip.", "caution"
+    doubts = [f for choice in outlook.choices for f in choice.findings]
+    own = [f for c in outlook.choices if c.calibration for f in c.calibration.findings]
+    if found := _warnings([*doubts, *own]):
+        return found[0].message, "caution"
+    return (f'"{OVERRIDE}" is on.', "caution") if overridden else ("", "")
+
+
+def sweep_message(run: ClampRun, findings: Sequence[Sequence[Finding]]) -> Line:
+    """Say how a sweep ended."""
+    length = f"{run.times[-1] + run.dt:.3g} s"
+    if run.tripped == "Stopped by the user.":
+        return f"Stopped after {length}. The holding current is back, and the data is kept.", ""
+    if run.tripped:
+        after = "The holding current is back, the data is kept, and no further sweep is run."
+        return f"{run.tripped} {after}", "failed"
+    timing, doubts = run.timing, _warnings(f for cell in findings for f in cell)
+    text = (
+        f"Last sweep: {length} at {kilohertz(run.dt)}, {timing['missed_ticks']} missed ticks, "
+        f"peak current {quantity(abs(run.currents).max(), 'nA')}."
+    )
+    return (f"{text} {doubts[-1].message}", "caution") if doubts else (text, "")
+
+
+def _warnings(findings: Iterable[Finding]) -> list[Finding]:
+    return [finding for finding in findings if finding.severity != "info"]

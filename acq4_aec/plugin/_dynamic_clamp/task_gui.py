@@ -1,0 +1,290 @@
+"""The DynamicClamp's dock in the Task Runner."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from acq4.devices.Device import TaskGui
+from acq4.util import Qt
+
+from ..._errors import AECError, CancelledError
+from ...clamp import ClampRun
+from ...ui._background import Job, Worker
+from ...ui._dynamic_clamp.panel import LoopPanel
+from .command import ATTENDANT, Layout
+from .precheck import Outlook, look_ahead
+from .run_state import Attendant
+from .status_text import calibration_lines, margin_lines, outlook_message, sweep_message
+
+if TYPE_CHECKING:
+    from .device import DynamicClamp
+
+_FRAME_MS = 50
+_TYPING = 0.3  # s of quiet after an edit, before the protocol is checked
+_ASK_EVERY = 2.0  # s; amplifiers do not announce every change
+_STORING_MS = 10_000
+
+
+class DynamicClampTaskGui(TaskGui):
+    """Edits a protocol, shows what it would do, and follows its sweeps.
+
+    The length of a sweep is the task's, and the loop's rate is the DAQ's.
+    """
+
+    dev: DynamicClamp
+
+    def __init__(self, dev: DynamicClamp, taskRunner: Any) -> None:
+        self._attendant: Attendant | None = None
+        self._last: tuple[ClampRun, Sequence[str]] | None = None
+        self._closed = False
+        super().__init__(dev, taskRunner)
+        untouched = dev._daq not in taskRunner.docks
+        self._daq = taskRunner.getDevice(dev._daq)
+        if untouched:  # The DAQ's own default is too fast for most loops.
+            self._daq.ui.rateSpin.setValue(dev._rate)
+        self.panel = LoopPanel(list(dev.clamps), dev._timing, monitor=dev._monitor is not None)
+        layout = Qt.QVBoxLayout(self)
+        layout.setContentsMargins(0, 0, 0, 0)
+        layout.addWidget(self.panel)
+        self.outlook: Outlook | None = None
+        self._checker, self._calibrator = Worker(self), Worker(self)
+        self._due, self._stale, self._followed = 0.0, True, None
+        self.panel.sigChanged.connect(self._edited)
+        self.panel.calibrate.clicked.connect(self._calibrate)
+        self._daq.sigChanged.connect(self._outdated)
+        taskRunner.sigTaskChanged.connect(self._outdated)
+        dev.dm.sigAbortAll.connect(self._stop)
+        self._timer = Qt.QTimer(self, interval=_FRAME_MS, timeout=self._frame)
+        self._timer.start()
+
+    def sizeHint(self) -> Any:
+        return Qt.QtCore.QSize(1000, 480)
+
+    @property
+    def _running(self) -> bool:
+        return self.taskRunner.taskThread.isRunning() or self.taskRunner.loopEnabled
+
+    def _edited(self) -> None:
+        self.panel.report("")
+        self._outdated()
+        self.sigSequenceChanged.emit(self.dev.name())
+
+    def _outdated(self, *_: Any) -> None:
+        self._stale, self._due = True, time.monotonic() + _TYPING
+        self._checker.cancel()
+        self.panel.margin.setText("Checking…")
+
+    def _frame(self) -> None:
+        stage = None
+        if (attendant := self._attendant) is not None:
+            self._follow(attendant)
+            stage = attendant.stage
+        job = self._calibrator.job or self._checker.job
+        if stage is None and job is not None and job.stage[0] != "start":
+            stage = job.stage
+        self.panel.show_progress(stage)
+        self.panel.calibrate.setText("Cancel" if self._calibrator.busy else "Calibrate")
+        self.panel.calibrate.setEnabled(self._calibrator.busy or not self._running)
+        busy = self._running or self._checker.busy or self.dev._busy.locked()
+        if self._PGConnected and not busy and time.monotonic() >= self._due:
+            self._check()
+
+    def _follow(self, attendant: Attendant) -> None:
+        if (task := attendant.running) is not None:
+            self.dev._loop.beat()
+        if attendant.finished:
+            run, layout, findings = attendant.finished.pop()
+            self._last = run, layout.electrodes
+            # Drawing it in full now would hold up the start of the next.
+            self.panel.plots.show_run(*self._last, rough=True)
+            self.panel.report(*sweep_message(run, findings))
+        if task is not None and task is attendant.running:
+            if task is not self._followed:
+                self.panel.plots.begin(task.request.layout.electrodes, task.ticks, task.dt)
+            self.panel.plots.extend(self.dev._loop.live)
+            if reason := self.dev._loop.tripped:
+                self.panel.report(reason, "failed")
+        self._followed = task
+        if attendant.problem:
+            self.panel.report(attendant.problem, "failed")
+            attendant.problem = ""
+
+    def _timing(self) -> tuple[float, float]:
+        daq = self._daq.currentState()
+        return 1 / daq["rate"], daq["numPts"] / daq["rate"]
+
+    def _command(self, params: Any = None) -> dict[str, Any]:
+        command = self.panel.draft.command(params or {})
+        if (file := self.taskRunner.currentTask.fileName) is not None:
+            command["folder"] = str(Path(file).parent)
+        return command
+
+    def _check(self) -> None:
+        """Look at the calibrations again, and at the protocol if it or they have changed."""
+        known, self._stale = None if self._stale else self.outlook, False
+        self._due = math.inf
+        try:
+            dt, duration = self._timing()
+            layout = self.dev._layout(self.panel.draft.options)
+            points = [] if known else self.panel.draft.points()
+            commands = [self._command(point) for point in points]
+        except AECError as error:
+            self.outlook = None
+            self.panel.show_outlook([], [], (f"Cannot run: {error}", "failed"))
+            return
+
+        def work(job: Job) -> Outlook | None:
+            choices = self.dev._choices(layout, dt)
+            if known is None:
+                return look_ahead(self.dev, Outlook(layout, choices), commands, dt, duration, job)
+            if not known.same_calibrations(choices):
+                return None
+            known.choices = choices
+            return known
+
+        self._checker.start("checking the protocol", work, self._checked)
+
+    def _checked(self, job: Job) -> None:
+        if self._stale or job.stop.is_set():
+            return
+        self._due = time.monotonic() + _ASK_EVERY
+        if job.error is not None:
+            self.outlook = None
+            self.panel.show_outlook([], [], (str(job.error), "failed"))
+        elif (outlook := job.result) is None:
+            self._outdated()
+        else:
+            if outlook is not self.outlook:
+                self.panel.plots.show_preview(outlook.traces, outlook.voltage, self._timing()[1])
+            self.outlook = outlook
+            message = outlook_message(outlook, self.panel.draft.overridden)
+            self.panel.show_outlook(calibration_lines(outlook), margin_lines(outlook), message)
+
+    def _calibrate(self) -> None:
+        if self._calibrator.busy:
+            self._calibrator.cancel()
+            return
+        try:
+            layout: Layout = self.dev._layout(self.panel.draft.options)
+        except AECError as error:
+            self.panel.report(str(error), "failed")
+            return
+        options: dict[str, Any] = {"rate": 1 / self._timing()[0], "timing": layout.timing}
+
+        def work(job: Job) -> None:
+            for name in layout.active:
+
+                def progress(stage: str, share: float, name: str = name) -> None:
+                    job.report(f"Calibrating {name}: {stage}", share)
+
+                progress("start", 0.0)
+                self.dev.calibrate(name, progress=progress, cancelled=job.stop.is_set, **options)
+
+        self.panel.report("")
+        self._calibrator.start("calibrating the loop", work, self._calibrated)
+
+    def _calibrated(self, job: Job) -> None:
+        if isinstance(job.error, CancelledError):
+            self.panel.report("The calibration was cancelled.")
+        elif job.error is not None:
+            self.panel.report(f"The calibration failed. {job.error}", "failed")
+        self._outdated()
+
+    def _halt(self) -> None:
+        self.taskRunner.loopEnabled = False
+        self.taskRunner.taskThread.stop()
+
+    def _cancelled(self) -> bool:
+        thread = self.taskRunner.taskThread
+        return self._closed or thread.abortThread or thread.stopThread
+
+    def _stop(self) -> None:
+        """End this dock's run or calibration at once. The Task Runner itself ignores Esc."""
+        self._calibrator.cancel()
+        if self._attendant is not None and self._running:
+            self._halt()
+            self.dev.stop()
+
+    def eventFilter(self, watched: Any, event: Any) -> bool:
+        if event.type() == Qt.QtCore.QEvent.Close:
+            self._stop()
+        return False
+
+    def showEvent(self, event: Any) -> None:
+        # Closing the dock's frame only hides this widget, as choosing another tab does.
+        if (frame := self.parent()) is not None:
+            frame.installEventFilter(self)
+
+    def disable(self) -> None:
+        self._stop()
+        self._attendant = self._attendant if self._running else None
+        super().disable()
+
+    def saveState(self) -> dict[str, Any]:
+        return _in_ascii(self.panel.draft.state())
+
+    def restoreState(self, state: dict[str, Any]) -> None:
+        self.panel.restore(state)
+
+    def listSequence(self) -> dict[str, Any]:
+        return self.panel.draft.listed()
+
+    def prepareTaskStart(self) -> None:
+        self._checker.cancel()
+        self._stale, self._due = self._stale or self._checker.busy, 0.0
+        if self._attendant is not None:
+            self._follow(self._attendant)
+        self._attendant = Attendant(self._cancelled, self._halt)
+        self.showEvent(None)
+        if not self.taskRunner.loopEnabled:
+            self.panel.report("")
+
+    def generateTask(self, params: Any = None) -> dict[str, Any]:
+        try:
+            command = self._command(params)
+        except AECError as error:
+            self.panel.report(f"Cannot run: {error}", "failed")
+            raise
+        if self._attendant is not None:
+            command[ATTENDANT] = self._attendant
+            self._attendant.commands.append(command)
+        return command
+
+    def taskFinished(self) -> None:
+        if self._attendant is not None:
+            self._follow(self._attendant)
+        if self._last is not None and not self.taskRunner.loopEnabled:
+            self.panel.plots.show_run(*self._last)
+        self._last = None
+
+    def quit(self) -> None:
+        if self._closed:
+            return
+        self._closed, ours = True, self._attendant is not None
+        super().quit()
+        self._timer.stop()
+        self._checker.abandon()
+        self._calibrator.abandon()
+        self.dev.dm.sigAbortAll.disconnect(self._stop)
+        self.taskRunner.sigTaskChanged.disconnect(self._outdated)
+        if ours:  # The Task Runner's thread still has the sweep to store.
+            self.taskRunner.taskThread.wait(_STORING_MS)
+        self._attendant = self._followed = None
+
+
+class _Escaped(str):
+    def __repr__(self) -> str:
+        return ascii(str(self))
+
+
+def _in_ascii(value: Any) -> Any:
+    """ACQ4 writes reprs in the system's encoding, where a τ in a comment would wreck the file."""
+    if isinstance(value, dict):
+        return {_in_ascii(key): _in_ascii(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_in_ascii(item) for item in value]
+    return _Escaped(value) if isinstance(value, str) and not value.isascii() else value

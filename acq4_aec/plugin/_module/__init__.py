@@ -1,0 +1,1 @@
+"""`AECCalibration`, the module that holds the calibration window. Start at `module`."""

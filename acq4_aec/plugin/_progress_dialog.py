@@ -1,0 +1,50 @@
+"""A blocking measurement that was started on the window's thread, as from ACQ4's Console."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from acq4.util import Qt
+
+from .._progress import Progress
+
+Cancelled = Callable[[], bool]
+
+
+@contextmanager
+def attended(
+    title: str, progress: Progress | None, cancelled: Cancelled | None
+) -> Iterator[tuple[Progress | None, Cancelled | None]]:
+    """Yield hooks that keep the windows alive behind a dialog, which Esc or Cancel ends.
+
+    On any other thread the hooks come back as they are.
+    """
+    app = Qt.QApplication.instance()
+    if app is None or Qt.QThread.currentThread() != app.thread():
+        yield progress, cancelled
+        return
+    dialog = Qt.QProgressDialog(title, "Cancel", 0, 100, autoClose=False, autoReset=False)
+    dialog.setWindowTitle("AEC")
+    dialog.setAttribute(Qt.Qt.WA_QuitOnClose, False)
+    # Device locks let their own thread in again, so no click may reach an amplifier's controls.
+    dialog.setWindowModality(Qt.Qt.ApplicationModal)
+    stops: list[bool] = []
+    for signal in (dialog.canceled, dialog.rejected):
+        signal.connect(lambda: stops.append(True))
+
+    def advance(stage: str, share: float) -> None:
+        dialog.setValue(round(100 * share))
+        if progress is not None:
+            progress(stage, share)
+
+    def stopped() -> bool:
+        app.processEvents()
+        return bool(stops) or (cancelled is not None and cancelled())
+
+    dialog.show()
+    try:
+        yield advance, stopped
+    finally:
+        dialog.hide()
+        dialog.deleteLater()

@@ -1,0 +1,1 @@
+"""The real-time loop on a board, in a process of its own. Start at `loop`."""

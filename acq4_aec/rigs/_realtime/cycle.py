@@ -1,0 +1,238 @@
+"""The compiled loop: wait, read, step, write. It is the same for every board and protocol.
+
+Hardware-timed, a sample belongs to a tick of the board's clock, and what is written goes out at
+the next tick. The driver says that ticks were missed but not how many, so they are counted on the
+computer's clock, which is kept in phase with the board's. On demand, the loop aims at even ticks,
+writes as soon as it has computed, and tells the step when each sample was really taken.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ...clamp._engine.abi import USUAL, step
+from .._simulator.integrator import clip, compiled, inner
+from .._simulator.records import _floats, _record
+from .port import PAUSE, READ, THREE_MISSED, WAIT, WRITE, call
+
+# Only while RUNNING or CLOSING can the current be other than the holding one.
+OPENING, RUNNING, CLOSING, HOLDING = range(4)
+BINS, BINS_A_TICK = 2048, 1024  # of the histogram of cycle times
+
+_WARM_UP = 20  # cycles at the holding current, since the driver's first calls are slow
+_ATTEMPTS = 8  # to catch a tick cleanly, before a late sample is taken for what it is
+_EARLY = 0.1  # ticks by which a wait may return before the edge that was predicted
+_DRIFT = 5e-4  # the most by which two quartz clocks differ, with a wide margin
+
+# The start of the shared memory. The rows follow it.
+HEADER = _record(
+    [
+        *[(name, "i8") for name in ("stop", "beat")],  # written by the host
+        *[(name, "i8") for name in ("phase", "pulse", "rows", "complete")],
+        *_floats("started cycle_sum cycle_max"),
+        ("cycles", "i8", (BINS,)),
+    ]
+)
+
+# The last sample's tick and time; the time of that tick; the last tick that a wait has seen; and
+# when the last write reached the output. `lag` is the usual time from a read to its write.
+PACE = _record([("tick", "i8"), ("seen", "i8"), *_floats("read_at began edge landed lag")])
+
+
+@inner
+def _do(p: Any, operation: int) -> int:
+    return call(p.function, (np.int64(operation), p.address))
+
+
+@inner
+def _late(status: int) -> bool:
+    return 209800 <= abs(status) <= 209802 or status == THREE_MISSED or status == -201027
+
+
+@inner
+def _tick_at(p: Any, c: Any, time: float, early: float) -> int:
+    return c.tick + math.floor((time - c.edge) / p.dt + early)
+
+
+@inner
+def _read_clocked(p: Any, c: Any, wrote: bool) -> int:
+    """Read the first tick that can be told apart from its neighbours for certain."""
+    for attempt in range(_ATTEMPTS + 1):
+        status, last = _do(p, WAIT), attempt == _ATTEMPTS
+        if status < 0 and not _late(status):
+            return status
+        if wrote and attempt == 0 and not _late(status):
+            c.landed = c.tick + 1  # The driver's word is surer than the clock's.
+        woke = p.after
+        due = _tick_at(p, c, woke, _EARLY)
+        # Late every time, and either as an error or with no tick gone by: the clock has failed.
+        if last and _late(status) and (status < 0 or due <= c.tick):
+            return -abs(status)
+        tick = max(due, c.tick + 1, int(c.landed))
+        on_edge, c.seen = not _late(status) and tick <= c.seen + 1, tick
+        if not (on_edge or last):
+            continue
+        status = _do(p, READ)
+        if status < 0 and (last or not _late(status)):
+            return status
+        if last or (not _late(status) and _tick_at(p, c, p.after, 0.0) <= tick):
+            # A wait can return late but never early, so the edge follows the earliest returns.
+            c.edge = min(woke, c.edge + (tick - c.tick) * p.dt * (1 + _DRIFT))
+            c.tick, c.read_at, c.began = tick, float(tick), p.before
+            break
+    return 0
+
+
+@inner
+def _read_on_demand(p: Any, c: Any) -> int:
+    p.until = c.edge + p.dt
+    _do(p, PAUSE)
+    for _ in range(_ATTEMPTS):
+        status = _do(p, READ)
+        # A read that was interrupted could have sampled at any time within it.
+        if status < 0 or p.after - p.before < 2 * c.lag + 0.25 * p.dt:
+            break
+    taken = 0.5 * (p.before + p.after)
+    tick = max(_tick_at(p, c, p.before, 0.5), c.tick + 1)
+    c.edge += (tick - c.tick) * p.dt
+    c.tick, c.read_at, c.began = tick, tick + (taken - c.edge) / p.dt, p.before
+    return min(status, 0)
+
+
+@inner
+def _read(p: Any, c: Any, wrote: bool) -> int:
+    return _read_clocked(p, c, wrote) if p.clocked else _read_on_demand(p, c)
+
+
+@inner
+def _write(p: Any, c: Any, wires: Any, currents: Any, row: Any, copy: bool) -> int:
+    """Send `currents`, and leave in them what went out. `copy` puts Vm on the monitor."""
+    for k in range(wires.size):
+        w = wires[k]
+        if w.output >= 0:
+            volts = (currents[k] - w.output_offset) / w.output_gain
+            p.outputs[w.output] = sent = clip(volts, w.output_range)
+            if sent != volts:
+                currents[k] = sent * w.output_gain + w.output_offset
+        if w.monitor >= 0:
+            volts = row[1 + k] * w.monitor_gain if copy and math.isfinite(row[1 + k]) else 0.0
+            p.outputs[w.monitor] = clip(volts, w.monitor_range)
+    for _ in range(_ATTEMPTS):
+        status = _do(p, WRITE)
+        if status >= 0 or not _late(status):
+            break
+    if p.clocked:
+        c.landed = max(_tick_at(p, c, p.after, 0.0), c.tick) + 1
+    else:
+        # The usual lag is part of the kernel. Only what a stall adds to it counts here.
+        lag = p.after - c.began
+        c.lag = min(lag, c.lag + 0.01 * (lag - c.lag), c.lag + 1e-3 * p.dt) if c.lag else lag
+        extra = (lag - c.lag) / p.dt
+        c.landed = c.read_at + (extra if extra > 0.05 else 0.0)
+    return min(status, 0)
+
+
+@inner
+def _hold(p: Any, c: Any, wires: Any, currents: Any, cycles: int) -> int:
+    """Write the holding currents and read, `cycles` times."""
+    for _ in range(cycles):
+        for k in range(wires.size):
+            currents[k] = wires[k].holding
+        status = _write(p, c, wires, currents, currents, False) or _read(p, c, True)
+        if status:
+            return status
+    return 0
+
+
+@inner
+def _count(h: Any, cycle: float, dt: float) -> None:
+    h.cycle_sum += cycle
+    h.cycle_max = max(h.cycle_max, cycle)
+    h.cycles[min(int(cycle / dt * BINS_A_TICK), BINS - 1)] += 1
+
+
+@inner
+def _play(wires: Any, stimulus: Any, electrode: int, tick: int, currents: Any) -> None:
+    for k in range(wires.size):
+        currents[k] = wires[k].holding
+    if tick < stimulus.size:
+        currents[electrode] = stimulus[tick]
+
+
+def workspace(cells: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the loop's own memory. Compiled without numba's runtime, it cannot allocate any."""
+    return np.zeros(1, PACE), np.zeros(cells), np.zeros(cells)
+
+
+@compiled(cache=True)
+def run(
+    pace: Any,
+    raw: Any,
+    currents: Any,
+    port: Any,
+    wires: Any,
+    header: Any,
+    rows: Any,
+    handle: int,
+    dt: float,
+    stimulus: Any,
+    electrode: int,
+) -> int:
+    """Fill `rows`, at most one for each tick, then hold. Return a driver's error, or zero.
+
+    With a `handle`, a row is the engine's, then the true potentials where the port has them, then
+    how long after its sample the row's current began (s), which only a stall makes other than 0.
+    Without, `stimulus` is played on `electrode`, and a row is its tick, the times of its read and
+    of its write (in ticks), the voltage and the current.
+    """
+    p, h, c, cells = port[0], header[0], pace[0], wires.size
+    p.until = 0.0
+    status = _do(p, WAIT if p.clocked else PAUSE)
+    c.edge = c.began = p.after
+    if status >= 0 or _late(status):
+        status = _do(p, READ)
+    if status >= 0 or _late(status):
+        status = _hold(p, c, wires, currents, _WARM_UP)
+    first, previous, landed = c.tick, c.read_at - 1.0, -1.0
+    h.phase = RUNNING
+    while not status:
+        row = rows[h.rows]
+        for k in range(cells):
+            w = wires[k]
+            raw[k] = (p.inputs[w.input] - w.offset) / w.gain
+            if handle and w.truth >= 0:
+                row[row.size - 1 - cells + k] = p.inputs[w.truth]
+        if handle:
+            usual = h.rows == 0 or landed == (c.read_at if p.clocked else previous)
+            onset = USUAL if usual else min(landed - previous, c.read_at - previous) * dt
+            step(handle, raw, (c.read_at - previous) * dt, onset, currents, row)
+        else:
+            _play(wires, stimulus, electrode, c.tick - first + p.clocked, currents)
+        status = _write(p, c, wires, currents, row, handle != 0)
+        _count(h, p.after - c.began, p.dt)
+        if handle:
+            begun = c.landed if not p.clocked else landed if h.rows else c.read_at
+            row[row.size - 1] = (begun - c.read_at) * dt
+        else:
+            row[0], row[1], row[2] = c.tick - first, c.read_at - first, c.landed - first
+            row[3], row[4] = raw[electrode], currents[electrode]
+        h.rows += 1
+        h.pulse += 1
+        if status or h.stop or c.tick - first >= len(rows) - 1:
+            break
+        previous = c.read_at
+        status, landed = _read(p, c, True), c.landed
+        if not handle:
+            row[2] = landed - first
+        if c.tick - first >= len(rows):
+            break
+    h.complete = c.tick - first >= len(rows) - 1
+    h.phase = CLOSING
+    if not status:
+        status = _read(p, c, True)  # The last current gets its tick.
+    # The input clocks the output, so the holding current needs a tick before the tasks may go.
+    ending = _hold(p, c, wires, currents, 1)
+    if not (status or ending):
+        h.phase = HOLDING
+    return status or ending

@@ -1,0 +1,341 @@
+"""The real-time loop, as its host drives it."""
+
+from __future__ import annotations
+
+import atexit
+import logging
+import os
+import pickle
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from ..._checks import Array, positive, sample_count
+from ..._errors import AECWarning, InputError
+from ...clamp._controller import Controller
+from ...clamp._run import ClampRun
+from ...electrode._calibration.acquire import calibrate_rig
+from ...electrode._calibration.result import Calibration
+from ...io._stored.recovery import checked_folder, store
+from . import shared_memory as _shared
+from .board_limits import checked_board, fitted_to
+from .boards import Board, LoopError, NIBoard, UnsafeOutputError, VirtualBoard
+from .messages import Job, run_of
+from .open_loop import LoopRig
+from .port_daqmx import inspect
+from .subprocess_host import GONE, Patience, Process
+from .watchdog import Watch
+
+Progress = Callable[[str, float], None]
+
+_PREPARE_TIME = 300.0  # s without a word; compiling on a slow, busy computer takes a minute
+_SHORTEST_TICK = 4e-6  # s
+
+
+class Loop:
+    """Runs sweeps in a process of its own, which it keeps so that later sweeps start quickly.
+
+    However a sweep ends, the holding current is put back. Hold any lock on the board from `start`
+    until `done`. One thread drives a loop; `stop`, `beat`, `live`, `done` and `tripped` may be
+    used from any.
+
+    Parameters
+    ----------
+    hang_timeout : float
+        The loop's process is ended when it has taken no sample for this long (s).
+    host_timeout : float
+        The loop stops when this process has given no sign of life for this long (s).
+    recovery : path, optional
+        The folder for a run that is lost with this process, or not collected before `close`. It
+        is made if need be; by default it is the system's temporary one.
+
+    Examples
+    --------
+    >>> board = VirtualBoard([VirtualRig()])                             # doctest: +SKIP
+    >>> with Loop() as loop:                                             # doctest: +SKIP
+    ...     calibration = loop.calibrate(board, dt=1e-4)
+    ...     run = loop.run(board, Controller(Conductance(50e-9, -0.075), calibration), 1.0)
+    """
+
+    def __init__(
+        self,
+        *,
+        hang_timeout: float = 1.5,
+        host_timeout: float = 3.0,
+        recovery: str | os.PathLike[str] | None = None,
+    ) -> None:
+        self._hang_timeout = positive("hang_timeout", hang_timeout)
+        self._host_timeout = positive("host_timeout", host_timeout)
+        self._recovery = checked_folder(recovery)
+        self._process: Process | None = None
+        self._watch: Watch | None = None
+        self._controller: Controller | None = None
+        self._run: ClampRun | None = None
+
+    def prepare(
+        self,
+        board: Board,
+        controller: Controller,
+        duration: float,
+        *,
+        reset: bool = True,
+        progress: Progress | None = None,
+    ) -> None:
+        """Check and compile one sweep of `duration` (s). No current flows, and the board is free.
+
+        The board's holding currents, ranges and latency are imposed on a copy of `controller`.
+
+        Parameters
+        ----------
+        board : NIBoard or VirtualBoard
+        reset : bool
+            False keeps the controller's present seeds, where True draws fresh ones.
+        progress : callable, optional
+            Called with a few words and the share done, several times a second. It may raise to
+            give up.
+        """
+        self._prepare(board, controller, duration, reset, progress)
+
+    def _prepare(
+        self,
+        board: Board,
+        controller: Controller,
+        duration: float,
+        reset: bool,
+        progress: Progress | None,
+        judged: bool = False,
+    ) -> None:
+        """`prepare`. `judged` says that this sweep, with these seeds, is known to be stable."""
+        self._discard()
+        if progress:
+            progress("Checking the protocol", 0.0)
+        fitted = fitted_to(board, controller, reset)
+        ticks = sample_count(duration, fitted.dt)
+        cells = range(len(board.holding)) if isinstance(board, VirtualBoard) else ()
+        bare = [
+            pickle.dumps(each and replace(each, recording=None)) for each in fitted.calibrations
+        ]
+        job = Job(
+            board=board,
+            dt=fitted.dt,
+            ticks=ticks,
+            columns=(*fitted._engine.columns, *(f"truth[{k}]" for k in cells), "shift"),
+            recipe=(fitted.mechanisms, bare, fitted.settings, fitted.seeds),
+        )
+        judged = judged or fitted._loop.allow_unstable
+        self._submit(job, progress, None if judged else lambda: fitted.require_stable(duration))
+        self._controller = fitted
+
+    def start(self, *, attended: bool = False) -> None:
+        """Start the prepared sweep, and return at once.
+
+        With `attended`, only calls to `beat` count as signs of life. Make them from a window's
+        timer, and the loop stops if that window, with its Stop button, freezes.
+        """
+        if self._watch is None or self._watch.started or self._process is None:
+            raise LoopError("No sweep is prepared. Call prepare before each start.")
+        self._watch.start(self._process, self._hang_timeout, attended)
+
+    def beat(self) -> None:
+        """Give a sign of life to a sweep that was started as attended."""
+        if watch := self._watch:
+            watch.header["beat"] += 1
+
+    @property
+    def done(self) -> bool:
+        """False from `start` until the sweep has ended and the board has been let go."""
+        watch = self._watch
+        return watch is None or not watch.started or watch.finished.is_set()
+
+    @property
+    def tripped(self) -> str | None:
+        """None, or why this sweep fell back to the holding current, as soon as it has."""
+        if (watch := self._watch) is None:
+            return self._run.tripped if self._run else None
+        return watch.ending.reason if watch.finished.is_set() else watch.tripped
+
+    def live(self, start: int = 0) -> dict[str, Array]:
+        """Return a copy of the samples taken so far, from number `start` on, by name.
+
+        A negative `start` counts from the newest.
+
+        The names are "time"; "voltage[k]", "raw[k]" and "current[k]" for cell k; the labels of the
+        conductances and variables; "truth[k]" on virtual rigs; and "shift", as in a run's timing.
+        There are none before `prepare` or after `result`.
+        """
+        if (watch := self._watch) is None:
+            return {}
+        rows = watch.rows[: watch.header["rows"]][start:]
+        return dict(zip(watch.job.columns, rows.T.copy(), strict=True))
+
+    def stop(self) -> None:
+        """End the sweep at its next tick, and return at once. Its data is kept."""
+        if (watch := self._watch) and watch.started:
+            watch.header["stop"] = 1
+
+    def result(self) -> ClampRun:
+        """Wait for the sweep's end and return it, as far as it got.
+
+        A trip, a stop or a failure is not raised: the run gives it as ``tripped``, and its kind as
+        ``timing["ending"]``. Ctrl+C stops the sweep and is raised; this then gives its data.
+
+        Raises
+        ------
+        UnsafeOutputError
+            If the holding current could not be put back. The data is its ``run``.
+        LoopError
+            If the sweep failed before its first sample.
+        """
+        if self._run is not None:
+            return self._run
+        if self._controller is None or (watch := self._watch) is None or not watch.started:
+            raise LoopError("No sweep has been started. Call prepare, then start.")
+        self._wait(watch)
+        run = None
+        if watch.header["rows"]:
+            parts = watch.header, watch.rows, watch.ending, watch.board
+            self._run = run = run_of(watch.job, self._controller, *parts)
+            self._watch = None
+        if watch.unsafe is not None:
+            raise UnsafeOutputError(f"{watch.unsafe} {watch.ending.reason or ''}".strip(), run)
+        if run is None:
+            raise LoopError(f"No sample was taken. {watch.ending.reason}")
+        return run
+
+    def run(
+        self, board: Board, controller: Controller, duration: float, **options: Any
+    ) -> ClampRun:
+        """`prepare` with these arguments, `start`, and return the `result`."""
+        self.prepare(board, controller, duration, **options)
+        self.start()
+        return self.result()
+
+    def rig(
+        self, board: Board, electrode: int = 0, *, cancelled: Callable[[], bool] | None = None
+    ) -> LoopRig:
+        """Return an object whose ``record(current, dt, holding=)`` plays a current open-loop.
+
+        It goes through the same calls as the closed loop, on one electrode while the others hold.
+        `cancelled` is asked several times a second, and True raises ``CancelledError``.
+        """
+        return LoopRig(self, checked_board(board), electrode, cancelled)
+
+    def calibrate(self, board: Board, dt: float, electrode: int = 0, **options: Any) -> Calibration:
+        """Inject noise through the loop's own path, at a tick of `dt` (s), and calibrate.
+
+        The options are `duration` (s) and `amplitude` (A) of the noise, `seed`, `progress`,
+        `cancelled`, and the keywords of `calibrate`.
+        """
+        rig = self.rig(board, electrode, cancelled=options.get("cancelled"))
+        volts, amperes = board.limits(electrode)
+        known = {"voltage_limit": volts, "current_limit": amperes}
+        return calibrate_rig(rig, dt, holding=board.holding[electrode], **{**known, **options})
+
+    def close(self) -> None:
+        """Stop any sweep and end the process. `result` still works, and `prepare` starts anew.
+
+        A run that has not been collected is stored in the recovery folder, and the log says where.
+        """
+        if (watch := self._watch) and watch.started:
+            self.stop()
+            try:
+                self._wait(watch)
+            finally:
+                self._store_uncollected(watch)
+        else:
+            self._watch = None
+        self._end_process(grace=2.0)
+
+    def __enter__(self) -> Loop:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        unseen = not self.done and self._watch
+        self.close()
+        if unseen and unseen.unsafe is not None:
+            raise unseen.unsafe
+
+    def _store_uncollected(self, watch: Watch) -> None:
+        if self._controller is None or not watch.header["rows"] or watch.ending.stored:
+            return
+        parts = watch.header, watch.rows, watch.ending, watch.board
+        stored, words = store(partial(run_of, watch.job, self._controller, *parts), self._recovery)
+        watch.ending = replace(watch.ending, stored=stored)
+        logging.getLogger("acq4_aec").warning("The loop closed before its run was read. %s", words)
+
+    def _when_finished(self, call: Callable[[], None]) -> None:
+        """Have the prepared sweep make a quick `call` at its end, from another thread."""
+        if self._watch is not None:
+            self._watch.last_call = call
+
+    def _discard(self) -> None:
+        if not self.done:
+            raise LoopError("A sweep is running. Wait for its result, or stop it first.")
+        self._watch = self._controller = self._run = None
+
+    def _submit(
+        self, job: Job, progress: Progress | None, check: Callable[[], None] | None = None
+    ) -> Watch:
+        """Have the process get ready for `job`. Meanwhile `check` runs here, and may refuse it."""
+        self._discard()
+        if job.dt < _SHORTEST_TICK:
+            raise InputError(f"A tick of {job.dt:g} s is too short. 10 kHz is a tick of 1e-4 s.")
+        if self._process is None or not self._process.alive:
+            self._end_process()
+            self._process = Process()
+            atexit.register(self.close)
+        # This also loads the driver here, where it will be needed at once if that process dies.
+        for warning in inspect(job.board) if isinstance(job.board, NIBoard) else ():
+            warnings.warn(warning, AECWarning, stacklevel=3)
+        watch, refusal = Watch(job), None
+        try:
+            request = pickle.dumps(job), watch.name, self._host_timeout, self._recovery
+            self._process.send("prepare", *request)
+            try:
+                if check is not None:
+                    check()
+            except InputError as error:
+                refusal = error
+            _await_ready(self._process, progress or (lambda words, share: None))
+        except BaseException:
+            self._end_process()  # Its late replies would be taken for the next sweep's.
+            raise
+        finally:
+            _shared.forget(watch.name)
+        if refusal is not None:
+            raise refusal
+        self._watch = watch
+        return watch
+
+    def _wait(self, watch: Watch, poll: Callable[[], None] = lambda: None) -> None:
+        """Wait for the end. Whatever interrupts that is raised once the output is safe."""
+        interruption = None
+        while not watch.finished.is_set():
+            try:
+                # Without a timeout, Windows does not deliver Ctrl+C.
+                if not watch.finished.wait(0.05) and interruption is None:
+                    poll()
+            except BaseException as error:
+                watch.header["stop"], interruption = 1, error
+        if interruption is not None:
+            raise watch.unsafe or interruption
+
+    def _end_process(self, grace: float = 0.0) -> None:
+        process, self._process = self._process, None
+        atexit.unregister(self.close)
+        if process is not None:
+            process.end(grace)
+
+
+def _await_ready(process: Process, progress: Progress) -> None:
+    patience, stage = Patience(_PREPARE_TIME), ("Starting the loop's process", 0.1)
+    while (message := process.receive(0.1)) != ("ready",):
+        if message is GONE or patience.exhausted(stage):
+            raise LoopError(f"The loop's process failed to get ready ({process.end()}).")
+        if message is not None and message[0] == "refused":
+            raise LoopError(f"The loop could not be prepared. {message[1]}")
+        stage = message[1:] if message else stage
+        progress(*stage)
+    progress("Ready", 1.0)

@@ -1,0 +1,107 @@
+"""What the host asks of the loop process, and the shared memory in which it is answered."""
+
+from __future__ import annotations
+
+import mmap
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..._checks import Array
+from ...clamp._controller import Controller
+from ...clamp._run import ClampRun
+from .boards import Board, VirtualBoard
+from .cycle import BINS, BINS_A_TICK, HEADER
+
+OPEN_LOOP_COLUMNS = ("tick", "read_at", "written_at", "raw", "current")
+
+# How a sweep can end, and what a run then gives as its reason.
+ENDINGS = {
+    "completed": "",
+    "stopped": "Stopped by the user.",
+    "driver_error": "The board failed.",
+    "exception": "The loop's process failed.",
+    "host_lost": "The program that started the loop died or stopped responding.",
+    "process_died": "The loop's process died.",
+    "process_hung": "The loop's process stopped responding, and was ended.",
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Job:
+    """One sweep: closed loop if it has a `recipe`, and otherwise `stimulus` on `electrode`."""
+
+    board: Board
+    dt: float
+    ticks: int
+    columns: tuple[str, ...]
+    recipe: tuple[Any, ...] | None = None  # mechanisms, pickled calibrations, settings, seeds
+    stimulus: Array = field(default_factory=lambda: np.zeros(0))
+    electrode: int = 0
+
+    @property
+    def size(self) -> int:
+        """Bytes of shared memory."""
+        return HEADER.itemsize + 8 * self.ticks * len(self.columns)
+
+    def views(self, memory: mmap.mmap) -> tuple[np.ndarray, Array]:
+        """Return the array of one `HEADER`, and the rows."""
+        rows = np.frombuffer(memory, np.float64, self.ticks * len(self.columns), HEADER.itemsize)
+        return np.frombuffer(memory, HEADER, 1), rows.reshape(self.ticks, -1)
+
+
+@dataclass(frozen=True)
+class Ending:
+    """How a sweep ended. `core` holds virtual rigs as they were left."""
+
+    kind: str
+    detail: str = ""
+    tripped: str | None = None
+    safe: bool = True
+    priority: bool = False
+    core: Any = None
+    stored: bool = False  # in the recovery folder
+
+    @property
+    def reason(self) -> str | None:
+        """Why the loop did not run to the end; None if it did."""
+        parts = (self.tripped, ENDINGS[self.kind], self.detail)
+        return " ".join(filter(None, parts)) or None
+
+
+def timing_of(job: Job, header: Any, ending: Ending) -> dict[str, Any]:
+    """Return what the loop adds to a run's timing. A cycle lasts from a read to its write."""
+    counts = header["cycles"].cumsum()
+
+    def quantile(share: float) -> float:
+        place = int(np.searchsorted(counts, share * counts[-1]))
+        edge = (place + 1) * job.dt / BINS_A_TICK if place < BINS - 1 else np.inf
+        return float(min(edge, header["cycle_max"]))
+
+    return {
+        "mode": job.board.timing,
+        "ending": ending.kind,
+        "start_time": float(header["started"]),
+        "cycle_mean": float(header["cycle_sum"] / max(counts[-1], 1)),
+        "cycle_median": quantile(0.5),
+        "cycle_99": quantile(0.99),
+        "cycle_max": float(header["cycle_max"]),
+        "priority_raised": ending.priority,
+    }
+
+
+def run_of(
+    job: Job, controller: Controller, header: Any, rows: Array, ending: Ending, board: dict
+) -> ClampRun:
+    """Return the result of a closed-loop sweep, as far as it got. `board` describes its board."""
+    rows, width = rows[: header["rows"]], len(controller._engine.columns)
+    shifted = np.flatnonzero(rows[:, -1])
+    shifts = {"shifted_samples": shifted.tolist(), "shifts": rows[shifted, -1].tolist()}
+    return ClampRun.from_rows(
+        controller,
+        rows[:, :width],
+        truths=rows[:, width:-1].T if isinstance(job.board, VirtualBoard) else None,
+        tripped=ending.reason,
+        timing={**timing_of(job, header, ending), **shifts, "board": board},
+    )

@@ -1,0 +1,149 @@
+"""Playing a current through the loop's own path, which is how its electrodes are calibrated."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..._checks import Array, sample_count, signal
+from ..._errors import AECWarning, CancelledError, InputError
+from ...clamp._run import _timing
+from ...recording import Recording
+from .boards import HARDWARE_TIMED, Board, LoopError, _electrode, with_holding
+from .messages import OPEN_LOOP_COLUMNS, Job, timing_of
+from .regrid import regrid
+
+if TYPE_CHECKING:
+    from .loop import Loop
+    from .watchdog import Watch
+
+_EVEN = 1e-3  # ticks; smaller errors in the times are left alone
+_NOTABLE, _TOO_MANY = 0.05, 0.5  # shares of the ticks that were missed
+
+
+class LoopRig:
+    """One electrode of a board, in open loop. Made by `Loop.rig`.
+
+    Attributes
+    ----------
+    timing : dict
+        That of the last sweep, with the keys of `ClampRun.timing`.
+    """
+
+    def __init__(
+        self, loop: Loop, board: Board, electrode: int, cancelled: Callable[[], bool] | None
+    ) -> None:
+        _electrode("electrode", electrode, len(board.holding))
+        if not board.limits(electrode)[1]:
+            raise InputError(f"Electrode {electrode} is passive, and cannot inject a current.")
+        self._loop, self._board, self._electrode = loop, board, electrode
+        self._cancelled = cancelled
+        self.timing: dict = {}
+
+    def record(self, current: ArrayLike, dt: float, *, holding: float | None = None) -> Recording:
+        """Inject `current` (A, holding included) at ticks of `dt` (s), and return the raw sweep.
+
+        `holding` (A) flows before and after it; by default it is the board's. The recording has
+        the current that really went out, which stands still during a stall. If samples were uneven
+        or missed, its voltage is moved onto even ticks, and its provenance says so.
+        """
+        rows, holding = self._play(current, dt, holding)
+        missed = self.timing["missed_ticks"] / np.size(current)
+        if missed > _NOTABLE:
+            message = (
+                f"{missed:.0%} of the ticks were missed at {1e-3 / dt:g} kHz. Lower the rate, or "
+                "close other programs."
+            )
+            if missed > _TOO_MANY:
+                raise LoopError(message)
+            warnings.warn(message, AECWarning, stacklevel=2)
+        clocked = self._board.timing == HARDWARE_TIMED
+        voltage, sent, moved = _on_ticks(rows, np.size(current) + 1, holding, dt, clocked)
+        details = {"timing": self.timing, "regridded": moved, "board": self._board.describe()}
+        return Recording(
+            voltage[1:],
+            sent[1:],
+            dt,
+            holding=holding,
+            signal_path=self._board.signal_path(self._electrode),
+            provenance={"source": "real-time loop", "loop": details},
+        )
+
+    def pace(self, duration: float, dt: float) -> dict:
+        """Cycle at the holding current for `duration` (s), and return the `timing`."""
+        self._play(
+            np.full(sample_count(duration, dt), self._board.holding[self._electrode]), dt, None
+        )
+        return self.timing
+
+    def _play(self, current: ArrayLike, dt: float, holding: float | None) -> tuple[Array, float]:
+        """Return the loop's rows and the holding current, and set `timing`."""
+        board, k = self._board, self._electrode
+        board = board if holding is None else with_holding(board, k, holding)
+        current = signal("current", current)
+        dt = Recording(np.zeros(current.size), current, dt).dt  # This checks units and rate.
+        if (peak := np.abs(current).max()) > (limit := board.limits(k)[1]):
+            raise InputError(
+                f"The current reaches {peak * 1e9:.3g} nA, beyond the output's range of "
+                f"±{limit * 1e9:.3g} nA. Nothing was injected. Lower it."
+            )
+        # A clocked output needs one tick to load its first value.
+        stimulus = np.append(board.holding[k], current)
+        job = Job(
+            board=board,
+            dt=dt,
+            ticks=stimulus.size,
+            columns=OPEN_LOOP_COLUMNS,
+            stimulus=stimulus,
+            electrode=k,
+        )
+        watch = self._loop._submit(job, lambda *_: self._ask())
+        try:
+            self._loop.start()
+            self._loop._wait(watch, self._ask)
+        finally:
+            self._loop._discard()
+        _require_complete(watch)
+        rows = watch.rows[: watch.header["rows"]].copy()
+        self.timing = {**_timing(rows[:, 1] * dt, dt), **timing_of(job, watch.header, watch.ending)}
+        self.timing["missed_ticks"] = job.ticks - len(rows)
+        return rows, board.holding[k]
+
+    def _ask(self) -> None:
+        if self._cancelled is not None and self._cancelled():
+            raise CancelledError
+
+
+def _require_complete(watch: Watch) -> None:
+    if watch.unsafe is not None:
+        raise watch.unsafe
+    if watch.ending.kind == "stopped":
+        raise CancelledError
+    if watch.ending.kind != "completed":
+        raise LoopError(str(watch.ending.reason))
+
+
+def _on_ticks(
+    rows: Array, count: int, holding: float, dt: float, clocked: bool
+) -> tuple[Array, Array, bool]:
+    """Return voltage and current for each of `count` ticks, and whether they had to be moved."""
+    tick, read_at, written_at, raw, sent = rows.T
+    tick, ticks = tick.astype(int), np.arange(count, dtype=np.float64)
+    # Each tick's current is the last one to have gone out by it, or in it.
+    source = np.searchsorted(written_at if clocked else tick, ticks, side="right")
+    current = np.append(holding, sent)[source]
+    if tick.size == count and np.ptp(read_at - tick) < _EVEN and np.ptp(written_at - tick) < _EVEN:
+        return raw, current, False
+    if not np.isfinite(raw).all():
+        raise LoopError("The input gave values that are not numbers. Check the board.")
+    voltage, taken, begun = np.full(count, np.nan), ticks.copy(), ticks.copy()
+    voltage[tick] = raw
+    if not clocked:
+        usual = np.median(read_at - tick)
+        taken[tick], begun[tick] = read_at - usual, written_at - usual
+        begun[:] = np.maximum.accumulate(begun)
+    return regrid(voltage, taken * dt, current, begun * dt, holding, dt), current, True

@@ -1,0 +1,235 @@
+"""NI boards. Everything that touches `nidaqmx`, its private parts included, is in this file.
+
+`nidaqmx` finds the driver and sets up the tasks. It lacks the wait for the next tick and the
+real-time properties, and its reads are too slow, so those go straight to the same library.
+"""
+
+from __future__ import annotations
+
+import ctypes
+import math
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from functools import cache
+from typing import Any
+
+import numpy as np
+from numba import carray, cfunc
+
+from .boards import HARDWARE_TIMED, LoopError, NIBoard, UnsafeOutputError
+from .port import (
+    LATE_WAIT,
+    PAUSE,
+    PORT,
+    READ,
+    SIGNATURE,
+    WAIT,
+    address_of,
+    call,
+    new_port,
+    new_wires,
+    now,
+    spin,
+)
+
+_POLL = 12524
+_RESERVED = -50103
+_TIMEOUT = 0.5  # s, for any one call in the loop
+_RESCUE_TIME = 5.0  # s that a board may stay reserved after its owner has died
+_SLOW_BUSES = ("USB", "COMPACT_DAQ", "TCPIP")
+
+_INPUTS, _OUTPUTS, _COUNT, _LATE = (
+    PORT.fields[name][1]  # type: ignore[index]
+    for name in ("inputs", "outputs", "count", "late")
+)
+
+
+def _operate(operation: int, address: Any) -> Any:
+    p = carray(address, 1, PORT)[0]
+    one, zero, count, status = np.int32(1), np.int32(0), p.address + _COUNT, np.int32(0)
+    p.before = now(p)
+    if operation == PAUSE:
+        spin(p, p.until)
+    elif operation == WAIT:
+        p.late = 0
+        status = call(p.wait, (p.ai, p.timeout, p.address + _LATE))
+        if p.late and not status:
+            status = np.int32(LATE_WAIT)
+    elif operation == READ:
+        # One sample of each channel, grouped by channel.
+        size = np.int32(p.channels)
+        status = call(p.read, (p.ai, one, p.timeout, zero, p.address + _INPUTS, size, count, 0))
+    else:
+        # One sample of each channel, with no automatic start.
+        status = call(p.write, (p.ao, one, zero, p.timeout, zero, p.address + _OUTPUTS, count, 0))
+    p.after = now(p)
+    return status
+
+
+@cache
+def compiled_port() -> Any:
+    """Return the port's C function."""
+    return cfunc(SIGNATURE, cache=True, error_model="numpy")(_operate)
+
+
+def inspect(board: NIBoard) -> list[str]:
+    """Raise if the board is absent or lacks the timing mode. Return warnings about it."""
+    with _driver(f"{board.device} cannot be used") as nidaqmx:
+        device = nidaqmx.system.Device(board.device)
+        slow = device.bus_type.name in _SLOW_BUSES
+        advice = "USB and network boards take a millisecond or so a cycle, too slow for a cell."
+        if board.timing == HARDWARE_TIMED:
+            single = nidaqmx.constants.AcquisitionType.HW_TIMED_SINGLE_POINT
+            if single not in device.ai_samp_modes or single not in device.ao_samp_modes:
+                raise LoopError(
+                    f"{board.device} has no hardware-timed single-point mode. Use a PCI or PXI "
+                    f"board of the M or X series, or on-demand timing. {advice * slow}".strip()
+                )
+        return [f"{board.device} is not on a PCI or PXI bus. {advice}"] * slow
+
+
+class NIPort:
+    """A board's two tasks, from `open` to `close`. `close` is safe to call at any stage."""
+
+    def __init__(self, board: NIBoard, dt: float) -> None:
+        self._board, self._tasks, self._touched = board, ExitStack(), False
+        self.port = new_port(compiled_port(), dt, board.timing == HARDWARE_TIMED)
+        self.core, self.wires = None, _wires(board)
+
+    def open(self) -> None:
+        """Start the tasks, with the holding current on the outputs."""
+        board, p = self._board, self.port[0]
+        with _driver(f"{board.device} could not be started") as nidaqmx:
+            ai = self._tasks.enter_context(nidaqmx.Task())
+            for part in board.inputs:
+                ai.ai_channels.add_ai_voltage_chan(
+                    part.channel,
+                    terminal_config=nidaqmx.constants.TerminalConfiguration[part.terminal.upper()],
+                    min_val=-part.range,
+                    max_val=part.range,
+                )
+            ao = self._tasks.enter_context(_output_task(nidaqmx, board))
+            if p.clocked:
+                p.dt = self._clock(nidaqmx, ai, ao, float(p.dt))
+                p.wait = address_of(_function("WaitForNextSampleClock"))
+            p.ai, p.ao, p.channels = ai._handle.value, ao._handle.value, len(board.inputs)
+            p.read = address_of(_function("ReadAnalogF64"))
+            p.write = address_of(_function("WriteAnalogF64"))
+            p.timeout = _TIMEOUT
+            # The input clocks the output, so the output is ready and loaded first.
+            ao.start()
+            self._touched = True
+            _write_safe(ao, board)
+            ai.start()
+
+    def _clock(self, nidaqmx: Any, ai: Any, ao: Any, dt: float) -> float:
+        single = nidaqmx.constants.AcquisitionType.HW_TIMED_SINGLE_POINT
+        ai.timing.cfg_samp_clk_timing(1 / dt, sample_mode=single)
+        source = f"/{self._board.device}/ai/SampleClock"
+        ao.timing.cfg_samp_clk_timing(1 / dt, source=source, sample_mode=single)
+        ai.in_stream.wait_mode = nidaqmx.constants.WaitMode.POLL
+        for task, name, value in (
+            (ai, "WaitForNextSampClkWaitMode", _POLL),
+            (ai, "ConvLateErrorsToWarnings", 1),
+            (ao, "ConvLateErrorsToWarnings", 1),
+        ):
+            status = _function(f"SetRealTime{name}")(task._handle, ctypes.c_int32(value))
+            task._interpreter.check_for_error(status)
+        if not math.isclose(rate := ai.timing.samp_clk_rate, 1 / dt, rel_tol=1e-4):
+            raise LoopError(
+                f"{self._board.device} cannot tick at {1 / dt:.7g} Hz; its nearest rate is "
+                f"{rate:.7g} Hz. Use that, or a rate that divides its clock, such as 10 or 20 kHz."
+            )
+        return 1 / rate
+
+    def explain(self, status: int) -> str:
+        """Return the driver's words for a status. Call it on the thread that got the status."""
+        text = ctypes.create_string_buffer(2048)
+        with suppress(Exception):
+            _function("GetErrorString")(ctypes.c_int32(status), text, ctypes.c_uint32(len(text)))
+        return f"NI-DAQmx error {status}: {' '.join(text.value.decode(errors='replace').split())}"
+
+    def close(self) -> None:
+        """Clear the tasks and write the holding current once more, on demand."""
+        with suppress(Exception):  # Whether the write works is what counts.
+            self._tasks.close()
+        if self._touched:
+            make_safe(self._board, patience=_TIMEOUT)
+            self._touched = False
+
+
+def _wires(board: NIBoard) -> np.ndarray:
+    wires, names = new_wires(board.holding), [name for name, _, _ in board.outputs]
+    for k, (wire, stage) in enumerate(zip(wires, board.headstages, strict=True)):
+        wire.input, wire.gain, wire.offset = k, stage.input.gain, stage.input.offset
+        if output := stage.output:
+            wire.output, wire.output_range = names.index(output.channel), output.range
+            wire.output_gain, wire.output_offset = output.gain, output.offset
+    if monitor := board.monitor:
+        wire = wires[monitor.electrode]
+        wire.monitor = names.index(monitor.channel)
+        wire.monitor_gain, wire.monitor_range = monitor.gain, monitor.range
+    return wires
+
+
+def make_safe(board: NIBoard, patience: float = _RESCUE_TIME) -> None:
+    """Put the holding current on the outputs, trying for `patience` (s)."""
+    deadline = time.monotonic() + patience
+    while True:
+        try:
+            with _driver("the write failed") as nidaqmx, _output_task(nidaqmx, board) as task:
+                task.start()
+                return _write_safe(task, board)
+        except LoopError as error:
+            if time.monotonic() >= deadline:
+                names = ", ".join(name for name, _, _ in board.outputs)
+                raise UnsafeOutputError(
+                    f"CURRENT MAY STILL BE FLOWING: switch the amplifier to I=0 now. The holding "
+                    f"current could not be put back on {names}, because {error}"
+                ) from error
+            time.sleep(0.02)
+
+
+@contextmanager
+def _output_task(nidaqmx: Any, board: NIBoard) -> Iterator[Any]:
+    with nidaqmx.Task() as task:
+        for name, limit, _ in board.outputs:
+            task.ao_channels.add_ao_voltage_chan(name, min_val=-limit, max_val=limit)
+        yield task
+
+
+def _write_safe(task: Any, board: NIBoard) -> None:
+    from nidaqmx.stream_writers import AnalogMultiChannelWriter
+
+    writer = AnalogMultiChannelWriter(task.out_stream, auto_start=False)
+    writer.verify_array_shape = False
+    volts = [min(max(safe, -limit), limit) for _, limit, safe in board.outputs]
+    writer.write_one_sample(np.array(volts), timeout=_TIMEOUT)
+
+
+def _function(name: str) -> Any:
+    from nidaqmx._lib import lib_importer
+
+    # Handles mean something only to the library that made them.
+    return getattr(lib_importer.windll, f"DAQmx{name}")
+
+
+@contextmanager
+def _driver(failure: str) -> Iterator[Any]:
+    """Yield the `nidaqmx` package, and report its errors as `failure`."""
+    try:
+        import nidaqmx
+        import nidaqmx.stream_writers
+        import nidaqmx.system
+    except ImportError as error:
+        raise LoopError(
+            f"An NI board needs the nidaqmx package ({error}). Install it: pip install nidaqmx"
+        ) from error
+    try:
+        yield nidaqmx
+    except nidaqmx.errors.Error as error:
+        text = " ".join(str(error).split())
+        if getattr(error, "error_code", 0) == _RESERVED:
+            text += " Another task has the board: stop it, or close the program that runs it."
+        raise LoopError(f"{failure}: {text}") from error

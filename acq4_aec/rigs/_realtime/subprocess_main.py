@@ -1,0 +1,185 @@
+"""The loop's process. It imports neither ACQ4 nor Qt, and leaves when its host has gone.
+
+Requests are ("prepare", job, memory, host timeout, recovery folder) and ("start",). Replies are
+("progress", text, share), ("ready",), ("refused", text), ("tripped", text) and ("ended", Ending).
+"""
+
+from __future__ import annotations
+
+import gc
+import os
+import pickle
+import queue
+import signal
+import threading
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from functools import lru_cache, partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numba import typeof
+
+from ..._errors import AECError
+from ...clamp._controller import Controller
+from ...clamp._mechanisms.time_courses import MAX_CELLS
+from ...io._stored.recovery import store
+from . import cycle as _cycle
+from . import shared_memory as _shared
+from .boards import NIBoard, UnsafeOutputError
+from .messages import Ending, Job, run_of
+from .port_daqmx import NIPort, inspect
+from .port_virtual import VirtualPort
+from .subprocess_host import GONE, Message, Patience, listen, raise_priority, send
+
+_TERMINATED: Message = ("terminated",)
+_GLANCE = 0.02  # s between looks at the host
+_LAST_CHANCE = 2.0  # s for a loop to stop, once there is no host to end it
+
+
+def main(incoming: int, outgoing: int) -> None:
+    """Serve the host's requests, over these file descriptors."""
+    requests, replies = listen(os.fdopen(incoming, "rb")), os.fdopen(outgoing, "wb")
+    for name in ("SIGTERM", "SIGHUP", "SIGBREAK"):
+        if hasattr(signal, name):
+            signal.signal(getattr(signal, name), lambda *_: requests.put(_TERMINATED))
+
+    def reply(*message: Any) -> None:
+        with suppress(OSError):
+            send(replies, message)
+
+    sweep = None
+    while (request := requests.get()) not in (GONE, _TERMINATED):
+        if request[0] == "prepare":
+            sweep = None
+            try:
+                sweep = Sweep(reply, *request[1:])
+                reply("ready")
+            except Exception as error:
+                reply("refused", _words(error))
+        elif sweep is not None:
+            go_on, sweep = sweep.supervise(requests), None
+            if not go_on:
+                break
+    os._exit(0)  # A thread may be stuck in the driver.
+
+
+class Sweep:
+    """A job that is compiled and has its memory, so that it can start at once."""
+
+    def __init__(
+        self, reply: Callable[..., None], job: bytes, memory: str, timeout: float, recovery: str
+    ) -> None:
+        self._reply, self._timeout, self._recovery = reply, timeout, Path(recovery)
+        self._job: Job = pickle.loads(job)
+        board = self._job.board
+        self._header, self._rows = self._job.views(_shared.attach(memory, self._job.size))
+        _shared.forget(memory)
+        self._rows.fill(0.0)  # A page that is first touched in the loop stalls it.
+        self._described, self._controller = board.describe(), None
+        if self._job.recipe is not None:
+            reply("progress", "Compiling the equations", 0.3)
+            mechanisms, pickled, settings, seeds = self._job.recipe
+            calibrations = list(map(_calibration, pickled))
+            # The host has judged the stability already.
+            self._controller = Controller(
+                mechanisms, calibrations, **{**settings, "allow_unstable": True}
+            )
+            self._controller.reset(seeds)
+            self._controller._engine.expect_answers()
+        reply("progress", "Compiling the loop", 0.6)
+        if isinstance(board, NIBoard):
+            inspect(board)  # This loads the driver.
+            self._port: NIPort | VirtualPort = NIPort(board, self._job.dt)
+        else:
+            self._port = VirtualPort(board, self._job.dt)
+        self._arguments = (
+            *_cycle.workspace(self._port.wires.size),
+            self._port.port,
+            self._port.wires,
+            self._header,
+            self._rows,
+            self._controller._engine.handle if self._controller else 0,
+            float(self._job.dt),
+            np.array(self._job.stimulus, dtype=float),
+            int(self._job.electrode),
+        )
+        if not _cycle.run.signatures:  # Every job has the same types, and finding them is slow.
+            _cycle.run.compile(tuple(map(typeof, self._arguments)))
+        self._ending = Ending("process_hung", safe=False)
+
+    def supervise(self, requests: queue.SimpleQueue[Message]) -> bool:
+        """Run the sweep on a thread, and stop it if the host fails. Tell whether to serve on."""
+        header, host = self._header[0], Patience(self._timeout)
+        gone: Message | None = None
+        lost = told = False
+        thread = threading.Thread(target=self._run, name="loop", daemon=True)
+        gc.disable()
+        thread.start()
+        while thread.is_alive() and not gone:
+            thread.join(_GLANCE)
+            with suppress(queue.Empty):
+                gone = requests.get_nowait()  # Nothing else comes during a sweep.
+            if gone or host.exhausted(int(header["beat"])):
+                header["stop"] = lost = True
+            if not told and self._controller and self._controller.tripped:
+                told = True
+                self._reply("tripped", self._controller.tripped)
+        thread.join(_LAST_CHANCE)
+        gc.enable()
+        if thread.is_alive():
+            # Stuck in the driver, with no host. Clearing its tasks from here is all there is.
+            rescue = threading.Thread(target=self._port.close, daemon=True)
+            rescue.start()
+            rescue.join(_LAST_CHANCE)
+        ending = self._ending
+        if lost and ending.kind == "stopped":
+            ending = replace(ending, kind="host_lost")
+        if gone is _TERMINATED:  # As after any death, the host sees to it that this process goes.
+            ending = replace(ending, kind="process_died", safe=False)
+        if lost:
+            ending = self._recover(ending)
+        self._reply("ended", ending)
+        return not gone
+
+    def _run(self) -> None:
+        kind, detail, safe, header = "exception", "", True, self._header[0]
+        priority = getattr(self._job.board, "real_time", True) and raise_priority()
+        try:
+            self._port.open()
+            header["started"] = time.time()
+            if status := _cycle.run(*self._arguments):
+                kind, detail = "driver_error", self._port.explain(status)
+            else:
+                kind = "completed" if header["complete"] else "stopped"
+        except BaseException as error:
+            kind = "driver_error" if isinstance(error, AECError) else "exception"
+            detail = _words(error)
+        try:
+            self._port.close()
+            header["phase"] = _cycle.HOLDING
+        except UnsafeOutputError:
+            safe = False  # The host ends this process, which frees the board, and tries itself.
+        tripped = self._controller.tripped if self._controller else None
+        self._ending = Ending(kind, detail, tripped, safe, priority, self._port.core)
+
+    def _recover(self, ending: Ending) -> Ending:
+        """Store a run that its host may never collect."""
+        if self._controller is None or not self._header["rows"][0]:
+            return ending
+        parts = self._header[0], self._rows, ending, self._described
+        stored, words = store(partial(run_of, self._job, self._controller, *parts), self._recovery)
+        return replace(ending, detail=f"{ending.detail} {words}".strip(), stored=stored)
+
+
+@lru_cache(maxsize=MAX_CELLS)
+def _calibration(pickled: bytes) -> Any:
+    """The same object in each sweep, so that what was worked out from it is remembered."""
+    return pickle.loads(pickled)
+
+
+def _words(error: BaseException) -> str:
+    return str(error) if isinstance(error, AECError) else f"{type(error).__name__}: {error}"

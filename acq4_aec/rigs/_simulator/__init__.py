@@ -1,0 +1,1 @@
+"""The virtual rig, which integrates a circuit and touches no hardware. Start at `rig`."""

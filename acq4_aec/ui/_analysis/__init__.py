@@ -1,0 +1,1 @@
+"""The view that analyses stored sweeps. Start at `tab`."""

@@ -1,0 +1,1 @@
+"""The calibration window, with its bench checks and history. Start at `panel`."""

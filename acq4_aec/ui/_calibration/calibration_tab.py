@@ -1,0 +1,222 @@
+"""The panel's first tab: verdict, figures, kernels, traces and the expert settings."""
+
+from __future__ import annotations
+
+import time
+from functools import partial
+from typing import TYPE_CHECKING, Any
+from weakref import WeakKeyDictionary
+
+from pyqtgraph.Qt import QtWidgets
+
+from ..._errors import AECError, CancelledError
+from ..._findings import Finding, verdict_of
+from ..._units import kilohertz, quantity
+from ..._viz.charts import Line, kernel_charts, trace_charts
+from ...electrode._calibration.result import Calibration
+from .._background import Job
+from .._chart_grid import ChartGrid
+from .._widgets import Report, button, standing, two_columns
+from . import measurements as jobs
+from .expert_settings import ExpertSettings
+
+if TYPE_CHECKING:
+    from .panel import CalibrationPanel
+
+# With the probe, the fit and the validation, this keeps one click under ten seconds.
+_DURATION = 4.0
+_WELCOME = (
+    "Once the electrode is in the cell, press Calibrate. It injects a few seconds of weak noise, "
+    "and leaves the amplifier as it found it."
+)
+_FIGURES = (
+    ("Re", "electrode_resistance", "MΩ"),
+    ("τe", "electrode_tau", "ms"),
+    ("Rm", "membrane_resistance", "MΩ"),
+    ("τm", "membrane_tau", "ms"),
+    ("Rest", "resting_potential", "mV"),
+)
+_BRIDGE_BY_HAND = Finding(
+    "bridge_by_hand",
+    "info",
+    "This amplifier's bridge cannot be switched from here. Turn it off before you calibrate, "
+    "and leave it off.",
+)
+
+
+class CalibrationTab(QtWidgets.QWidget):
+    """Shows the active calibration, or the failure or re-analysis that came after it."""
+
+    def __init__(self, panel: CalibrationPanel) -> None:
+        super().__init__()
+        self._panel = panel
+        self.report, self.grid, self.expert = Report(), ChartGrid(3), ExpertSettings()
+        self.use = button("Use this analysis", "Make it the active calibration", self._adopt)
+        self.back = button("Show the active one", "Leave this result", self.show_active)
+        choices = QtWidgets.QHBoxLayout()
+        choices.addWidget(self.use)
+        choices.addWidget(self.back)
+        two_columns(self, [self.report, choices, self.expert], self.grid)
+        # The validation and the errors of each calibration that this tab has made or checked.
+        self._known: WeakKeyDictionary[Calibration, tuple[Any, Any]] = WeakKeyDictionary()
+        self._active: Calibration | None = None
+        # `_source` is what a re-analysis starts from, even after one that gave nothing.
+        self.shown = self._source = jobs.Attempt(None, ())
+        self._message = ""
+        self._measuring = self._reanalyse_wanted = False
+        self.expert.method.currentIndexChanged.connect(self._settings_changed)
+        for field in (self.expert.kernel_length, self.expert.tail_start):
+            field.valueChanged.connect(self._settings_changed)
+
+    def station_changed(self) -> None:
+        defaults = self._panel.station.defaults()
+        self.expert.duration.put(defaults.get("duration", _DURATION))
+        self.expert.amplitude.put(defaults.get("amplitude"))
+        self.show_active()
+
+    def show_active(self) -> None:
+        self._active = cal = self._panel.station.calibration
+        validation, errors = self._known.get(cal, (None, {})) if cal else (None, {})
+        self._source = jobs.Attempt(cal, cal.findings if cal else (), validation, errors)
+        self._show(self._source)
+
+    def calibrate(self) -> None:
+        expert, panel = self.expert, self._panel
+        options = {"duration": expert.duration.get(), **expert.stimulus(), **expert.analysis()}
+        work = partial(jobs.calibrate_once, panel.station, panel.interval(), options)
+        self._measuring = True
+        self.grid.draw(kernel_charts(None) + trace_charts(None))
+        panel.worker.start("Calibrating", work, self._measured, self._progressed)
+
+    def check(self) -> None:
+        station, holding = self._panel.station, self.expert.stimulus()["holding"]
+        if station.calibration is not None:
+            work = partial(jobs.check_again, station, station.calibration, holding)
+            self._panel.worker.start("Checking", work, self._checked)
+
+    def refresh(self) -> None:
+        busy = self._panel.worker.busy
+        if not busy and self._panel.station.calibration is not self._active:
+            self.show_active()
+        if not busy and self._reanalyse_wanted:
+            self._reanalyse_wanted = False
+            if self._source.calibration is not None:
+                work = partial(jobs.reanalyse, self._source, self.expert.analysis())
+                self._panel.worker.start("Re-analysing", work, self._reanalysed)
+        other = self.shown.calibration is not self._active or self._failed()
+        self.use.setVisible(other and not self._failed() and not self._measuring)
+        self.back.setVisible(other and self._active is not None and not self._measuring)
+        self.use.setEnabled(not busy)
+        self._write()
+
+    def _settings_changed(self, *_: Any) -> None:
+        self._reanalyse_wanted = True
+        self.refresh()
+
+    def _progressed(self, news: Line | jobs.Attempt) -> None:
+        if isinstance(news, Line):
+            self.grid.draw(kernel_charts(None, news) + trace_charts(None))
+        else:
+            self._arrived(news)
+
+    def _arrived(self, attempt: jobs.Attempt) -> None:
+        self._measuring = False
+        self._active, self._source = self._panel.station.calibration, attempt
+        self._show(attempt)
+
+    def _measured(self, job: Job) -> None:
+        self._measuring = False
+        if job.error is not None:
+            self.show_active()
+            cancelled = isinstance(job.error, CancelledError)
+            if cancelled:
+                self._message = "Cancelled. Nothing has changed."
+            else:
+                self._show(_refusal(job.error))
+            return
+        self._arrived(job.result)
+
+    def _checked(self, job: Job) -> None:
+        self._measured(job)
+        if job.error is None and verdict_of(job.result.validation.findings) == "good":
+            self._message = f"Checked at {time.strftime('%H:%M:%S')}: the calibration still holds."
+
+    def _reanalysed(self, job: Job) -> None:
+        if not job.stop.is_set():
+            self._show(job.result if job.error is None else _refusal(job.error))
+
+    def _adopt(self) -> None:
+        if (calibration := self.shown.calibration) is not None:
+            work = partial(_adopt, self._panel.station, calibration)
+            self._panel.worker.start("Saving", work, lambda job: self.show_active())
+
+    def _show(self, attempt: jobs.Attempt) -> None:
+        self.shown, self._message = attempt, ""
+        if attempt.calibration is not None and attempt.validation is not None:
+            self._known[attempt.calibration] = attempt.validation, attempt.errors
+        self.grid.draw(kernel_charts(attempt.calibration) + trace_charts(attempt.validation))
+
+    def _failed(self) -> bool:
+        return verdict_of(self.shown.findings) == "failed"
+
+    def _write(self) -> None:
+        station, shown, cal = self._panel.station, self.shown, self.shown.calibration
+        extra = [] if station.switches_bridge else [_BRIDGE_BY_HAND]
+        findings = [*shown.findings, *extra]
+        if self._measuring:
+            self.report.write("Calibrating…", text="Esc or Cancel stops the noise.", findings=extra)
+        elif self._failed() and shown.findings[0].code == "not_possible":
+            self.report.write("No result", "failed", shown.findings[0].message)
+        elif self._failed():
+            kept = "The earlier calibration stays active." if self._active else "Sweeps stay raw."
+            self.report.write("Calibration failed", "failed", kept, findings, note=shown.note)
+        elif cal is None:
+            self.report.write("Not calibrated", "", self._message or _WELCOME, findings)
+        else:
+            active, entry = cal is self._active, station.history.find(cal)
+            doubts = self._panel.doubts if active else ()
+            verdict, headline = standing(cal, doubts)
+            text = _meaning(cal, active, station.enabled, bool(doubts))
+            if self._message and not doubts:
+                text = f"{self._message} {text}"
+            tables = _tables(cal, shown)
+            self.report.write(
+                headline, verdict, text, findings, tables, entry.note if entry else ""
+            )
+
+
+def _adopt(station: Any, calibration: Calibration, job: Job) -> None:
+    station.adopt(calibration)
+
+
+def _refusal(error: AECError) -> jobs.Attempt:
+    return jobs.Attempt(None, (Finding("not_possible", "error", str(error)),))
+
+
+def _meaning(cal: Calibration, active: bool, enabled: bool, doubted: bool) -> str:
+    if not active:
+        return "The same noise with other settings. It is not in use yet."
+    if doubted:
+        return "This calibration may no longer hold. See the warning above."
+    if not enabled:
+        return "Compensation is switched off, so sweeps stay raw."
+    if cal.method == "bath":
+        return "The electrode is outside any cell. Calibrate again once it is in one."
+    return "Current-clamp sweeps are compensated with this calibration."
+
+
+def _tables(cal: Calibration, shown: jobs.Attempt) -> dict[str, dict[str, str]]:
+    errors = {"electrode_resistance": cal.resistance_uncertainty, **shown.errors}
+    figures = {
+        label: quantity(getattr(cal, name), unit, errors.get(name))
+        for label, name, unit in (_FIGURES if cal.membrane_resistance else _FIGURES[:2])
+    }
+    how = {"Kernel": f"{kilohertz(cal.dt)}, {cal.method} method"}
+    if (noise := cal.recording) is not None:
+        peak = (noise.current.max() - noise.current.min()) / 2
+        how["Noise"] = f"±{peak * 1e12:.0f} pA for {noise.duration:g} s"
+        how["Holding"] = quantity(round(noise.holding, 12), "pA")
+    tables = {"Electrode and cell": figures}
+    if shown.validation is not None:
+        tables["Artefact left on the unseen sweep"] = shown.validation._figures()
+    return {**tables, "Measurement": how}

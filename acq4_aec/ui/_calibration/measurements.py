@@ -1,0 +1,165 @@
+"""The measurements behind the panel's buttons. They run in a worker thread and know no Qt."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..._blas import one_thread
+from ..._checks import Array
+from ..._errors import CancelledError, InputError
+from ..._findings import Finding
+from ..._viz.charts import MOHM, MS, Line
+from ...electrode._calibration.accumulator import KernelAccumulator
+from ...electrode._calibration.acquire import calibrate_rig
+from ...electrode._calibration.calibrate import calibrate
+from ...electrode._calibration.result import Calibration
+from ...electrode._errors import CalibrationError
+from ...electrode.bench._base import Check
+from ...electrode.bench._live_kernel import watch_kernel
+from ...electrode.bench._plateau import plateau_map
+from ...electrode.bench._validation import Validation, endorsed, judge, standard_errors, validate
+from .amplifier_channel import Station, StationRig
+
+if TYPE_CHECKING:
+    from .._background import Job
+
+_REDRAW = 0.3  # seconds between solutions for a growing kernel
+# Noise is not to run on into a cell behind a forgotten window.
+LIVE_LIMIT = 120.0
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """A calibration, good or rejected, with all that is known of it."""
+
+    calibration: Calibration | None
+    findings: tuple[Finding, ...]
+    validation: Validation | None = None
+    errors: dict[str, float] = field(default_factory=dict)
+    note: str = ""
+
+
+def calibrate_once(station: Station, dt: float, options: dict[str, Any], job: Job) -> Attempt:
+    """Probe, inject noise, fit, validate on a fresh sweep, and only then adopt the result."""
+    validation = None
+    try:
+        with _taken(station, options, job) as (rig, options):
+            rig.on_samples = _kernel_watcher(dt, job)
+            limits = {"voltage_limit": rig.voltage_limit, "current_limit": rig.current_limit}
+            calibration = calibrate_rig(rig, dt, **limits, **options)  # type: ignore[arg-type]
+            rig.on_samples = None
+            job.report("validation", 0.95)
+            validation = validate(rig, calibration, holding=options["holding"])
+            calibration = endorsed(calibration, validation)
+            # Before the amplifier is released, so that a sweep that was waiting uses it.
+            station.adopt(calibration)
+        # The verdict is shown at once; the error bars follow.
+        job.partial = attempt = Attempt(calibration, calibration.findings, validation)
+        job.report("done", 1.0)
+        attempt = replace(attempt, errors=standard_errors(calibration))
+    except CalibrationError as error:
+        note = station.keep(error.rejected) if error.rejected else ""
+        attempt = Attempt(error.rejected, error.findings, validation, note=note)
+    if validation is not None:
+        station.keep(validation)
+    return attempt
+
+
+def check_again(station: Station, cal: Calibration, holding: float | None, job: Job) -> Attempt:
+    """Validate a calibration on a fresh sweep, and remember any doubt that this raises."""
+    with _taken(station, {"holding": holding}, job) as (rig, options):
+        job.report("validation", 0.5)
+        validation = validate(rig, cal, **options)
+    station.history.question(cal, validation.findings, afresh=True)
+    station.keep(validation)
+    # Signs of a change go to the banner; clipping concerns this sweep alone.
+    clipping = tuple(finding for finding in validation.findings if finding.code == "clipped")
+    return Attempt(cal, cal.findings + clipping, validation, standard_errors(cal))
+
+
+def reanalyse(source: Attempt, settings: dict[str, Any], job: Job) -> Attempt:
+    """Fit the same noise with other settings. The result keeps the time of the measurement."""
+    job.report("analysis", 0.5)
+    old = source.calibration
+    if old is None or old.recording is None:
+        raise InputError("This calibration no longer has its noise recording. Calibrate again.")
+    validation = None
+    try:
+        new = replace(calibrate(old.recording, **settings), created=old.created)
+        if source.validation is not None:
+            validation = judge(new, source.validation.recordings[0])
+            new = endorsed(new, validation)
+    except CalibrationError as error:
+        rejected = error.rejected and replace(error.rejected, created=old.created)
+        return Attempt(rejected, error.findings, validation)
+    return Attempt(new, new.findings, validation, standard_errors(new))
+
+
+def run_check(
+    function: Callable[..., Check], station: Station, dt: float, options: dict[str, Any], job: Job
+) -> tuple[Check, str]:
+    """Run a bench check on the rig; return it, and where it was stored."""
+    with _taken(station, options, job) as (rig, options):
+        check = function(rig, dt, **options)
+    return check, station.keep(check)
+
+
+def run_plateau(
+    station: Station, dt: float, options: dict[str, Any], job: Job
+) -> tuple[Check, str]:
+    """Map the active calibration's own noise, or inject some if there is none."""
+    if (cal := station.calibration) is None or cal.recording is None:
+        return run_check(plateau_map, station, dt, options, job)
+    job.report("analysis", 0.5)
+    check = plateau_map(cal.recording, cancelled=job.stop.is_set)
+    return check, "From the active calibration's noise; nothing was injected."
+
+
+def run_live(station: Station, dt: float, options: dict[str, Any], job: Job) -> tuple[Check, str]:
+    """Put kernel after kernel into ``job.partial`` until it is stopped."""
+    started = time.monotonic()
+    try:
+        with _taken(station, options, job) as (rig, options):
+            for job.partial in watch_kernel(rig, dt, **options):
+                job.report("noise", elapsed := (time.monotonic() - started) / LIVE_LIMIT)
+                if elapsed >= 1:
+                    break
+    except CancelledError:
+        if job.partial is None:
+            raise
+    return job.partial, "Stopped. If you changed the neutralisation, calibrate again."
+
+
+@contextmanager
+def _taken(
+    station: Station, options: dict[str, Any], job: Job
+) -> Iterator[tuple[StationRig, dict[str, Any]]]:
+    """Take the rig, and complete `options` with its holding current and the job's hooks."""
+    with station.rig(job.stop.is_set) as rig:
+        holding = rig.holding if options.get("holding") is None else options["holding"]
+        hooks = {"progress": job.report, "cancelled": rig.cancelled}
+        yield rig, {**options, "holding": holding, **hooks}
+
+
+def _kernel_watcher(dt: float, job: Job) -> Callable[[Array, Array, bool], None]:
+    """Return a listener that keeps the kernel so far in ``job.partial``."""
+    length = min(20e-3, 800 * dt)  # few enough taps to solve between two blocks
+    accumulator, drawn = KernelAccumulator(dt, max(length, 8 * dt)), 0.0
+
+    def listen(voltage: Array, current: Array, first: bool) -> None:
+        nonlocal accumulator, drawn
+        if first:
+            accumulator = KernelAccumulator(dt, max(length, 8 * dt))
+        with one_thread():
+            accumulator.add(voltage, current)
+            if accumulator.ready and time.monotonic() - drawn > _REDRAW:
+                taps, drawn = accumulator.kernel, time.monotonic()
+                job.partial = Line(np.arange(taps.size) * dt / MS, taps / MOHM, "full")
+
+    return listen

@@ -1,0 +1,1 @@
+"""The demo's window on a virtual rig. Start at `window`."""

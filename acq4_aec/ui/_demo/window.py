@@ -1,0 +1,73 @@
+"""The calibration panel on a virtual rig, without ACQ4."""
+
+from __future__ import annotations
+
+import gc
+import signal
+from functools import partial
+from typing import Any
+
+import pyqtgraph as pg
+from pyqtgraph.Qt import QtCore, QtWidgets
+from pyqtgraph.util.garbage_collector import GarbageCollector
+
+from ...rigs import Cell, VirtualRig
+from ...rigs._simulator.parts import PRESETS
+from .._calibration.amplifier_channel import VirtualStation
+from .._calibration.panel import CalibrationPanel
+from .rig_controls import HOLDING_SCALE, RigControls
+
+
+class DemoWindow(QtWidgets.QWidget):
+    """The panel, with the virtual rig's knobs beside it."""
+
+    def __init__(self, preset: str = "sharp", seed: int | None = None, paced: bool = True) -> None:
+        super().__init__(windowTitle="AEC calibration on a virtual rig")
+        self.station = station = VirtualStation(VirtualRig(preset, seed=seed), paced=paced)
+        self._cell = station.circuit.cell if station.circuit.cell.resistance else Cell()
+        self.panel = CalibrationPanel([station])
+        self.knobs = knobs = RigControls(lambda: station.circuit, rows=20)
+        knobs.grid.setVerticalSpacing(6)
+        knobs.add_switch("In a cell", lambda: station.circuit.cell.resistance > 0, self._impale)
+        holding = partial(getattr, station, "holding"), partial(setattr, station, "holding")
+        knobs.add_dial("Holding", *holding, *HOLDING_SCALE)
+        knobs.add_parts()
+        knobs.add_switch("Manual bridge", lambda: not station.switches_bridge, self._manual_bridge)
+        box = QtWidgets.QGroupBox("Virtual rig")
+        QtWidgets.QVBoxLayout(box).addWidget(knobs)
+        box.layout().setContentsMargins(0, 6, 0, 0)
+        layout = QtWidgets.QHBoxLayout(self)
+        layout.setContentsMargins(0, 4, 8, 4)
+        layout.addWidget(self.panel, 1)
+        layout.addWidget(box)
+        self.panel.worker.sigChanged.connect(knobs.refresh)
+        self.resize(1300, 680)
+
+    def _impale(self, inside: bool) -> None:
+        self.station.circuit.cell = self._cell if inside else PRESETS["bath"][1]
+        if inside:
+            self.station.history.begin_cell("the electrode has entered a cell")
+
+    def _manual_bridge(self, manual: bool) -> None:
+        self.station.switches_bridge = not manual
+
+    def closeEvent(self, event: Any) -> None:
+        self.panel.shut_down()
+        super().closeEvent(event)
+
+
+def run_gui(preset: str = "sharp", seed: int | None = None) -> int:
+    """Open the demo window, and return the exit status once it is closed."""
+    app = pg.mkQApp("AEC calibration")
+    window = DemoWindow(preset, seed)
+    # A collection that began in a worker thread would destroy Qt objects there, and crash.
+    collector = GarbageCollector(interval=2.0)
+    interrupt = signal.signal(signal.SIGINT, lambda *_: QtCore.QTimer.singleShot(0, window.close))
+    window.show()
+    try:
+        return int(app.exec())
+    finally:
+        window.panel.shut_down()
+        collector.timer.stop()
+        signal.signal(signal.SIGINT, interrupt)
+        gc.enable()

@@ -1,0 +1,1 @@
+"""The dynamic clamp's editor, settings and plots. Start at `panel`."""

@@ -1,0 +1,148 @@
+"""Potential, current and conductances of a closed-loop sweep: before it, live, and after it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from html import escape
+from typing import Any
+
+import numpy as np
+import pyqtgraph as pg
+
+from ..._checks import Array
+from ...clamp import ClampRun
+
+# Okabe-Ito colours that stand out on ACQ4's black.
+_SERIES = ("#56B4E9", "#E69F00", "#2BC79A", "#E58FC0", "#F0E442", "#FF7F40", "#DDDDDD")
+_BINS = 2000
+_MOST_NAMED = 6
+_MOST_SAMPLES = 300_000  # of a finished sweep that are kept for zooming in
+_SHOWN = {"voltage": ("Vm (mV)", 1e3), "current": ("I (nA)", 1e9), "g": ("g (nS)", 1e9)}
+
+
+def envelope(times: Array, values: Array, width: int | None = None) -> tuple[Array, Array]:
+    """Return the least and the greatest of every `width` samples; by default for 2000 in all."""
+    width = width or -(-times.size // _BINS)
+    if width <= 2:
+        return np.array(times), np.array(values)
+    starts = np.arange(0, times.size, width)
+    extremes = np.minimum.reduceat(values, starts), np.maximum.reduceat(values, starts)
+    return np.repeat(times[starts], 2), np.column_stack(extremes).ravel()
+
+
+class LoopPlots(pg.GraphicsLayoutWidget):
+    """Three plots on one time axis. `curves` holds what each shows, by its label."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.ci.setContentsMargins(2, 4, 8, 0)
+        self.ci.setSpacing(0)
+        self.plots = {key: self.addPlot(row=row, col=0) for row, key in enumerate(_SHOWN)}
+        self.curves: dict[str, dict[str, Any]] = {key: {} for key in _SHOWN}
+        for row, (key, plot) in enumerate(self.plots.items()):
+            plot.setLabel("left", _SHOWN[key][0])
+            plot.getAxis("left").setWidth(64)
+            plot.getAxis("left").enableAutoSIPrefix(False)
+            plot.getAxis("bottom").setStyle(showValues=key == "g")
+            plot.getAxis("left").setStyle(maxTextLevel=1)
+            self.ci.layout.setRowStretchFactor(row, (5, 4, 5)[row])
+            if row:
+                plot.setXLink(self.plots["voltage"])
+        self.plots["g"].setLabel("bottom", "Time (s)")
+        self.plots["g"].getAxis("bottom").enableAutoSIPrefix(False)
+        self._cells: Sequence[str] = ()
+        self._heading = ""
+        for key, span in (("voltage", (-90, -40)), ("current", (-1, 1))):
+            self.plots[key].setYRange(*span)
+        self._parts: dict[tuple[str, str], tuple[Array, Array]] = {}
+        self._taken, self._width, self._duration = 0, 1, 0.0
+
+    def show_preview(
+        self, sweeps: Sequence[Mapping[str, tuple[Array, Array]]], voltage: float, duration: float
+    ) -> None:
+        """Show the conductances to come: the single sweep's in colour, the sequence's in grey."""
+        self._clear("g")
+        self._span(duration)
+        grey = ", sequence in grey" * (len(sweeps) > 1)
+        self._heading = f"Preview at {voltage * 1e3:.0f} mV{grey}:" if sweeps else ""
+        for sweep in sweeps[1:]:
+            for times, values in sweep.values():
+                self.plots["g"].plot(times, values * _SHOWN["g"][1], pen=(95, 95, 95))
+        for label, trace in sweeps[0].items() if sweeps else ():
+            self._draw("g", label, *trace)
+
+    def begin(self, cells: Sequence[str], ticks: int, dt: float) -> None:
+        """Make room for a sweep of `ticks` samples."""
+        self._cells, self._taken, self._width = cells, 0, -(-ticks // _BINS)
+        self._parts, self._heading = {}, "Injected:"
+        for key in self.plots:
+            self._clear(key)
+        self._span(ticks * dt)
+
+    def extend(self, live: Callable[[int], Mapping[str, Array]]) -> None:
+        """Add the samples that ``live(start)`` has, as `Loop.live` gives them."""
+        new = live(self._taken)
+        count = len(new.get("time", ())) // self._width * self._width
+        self._taken += count
+        for column, values in new.items() if count else ():
+            kind, _, cell = column.removesuffix("]").partition("[")
+            if kind in ("voltage", "current") and cell:
+                place = kind, self._cells[int(cell)]
+            elif not cell and "." not in kind and kind not in ("time", "shift"):
+                place = "g", kind
+            else:
+                continue
+            part = envelope(new["time"][:count], values[:count], self._width)
+            old = self._parts.get(place, (np.zeros(0), np.zeros(0)))
+            self._parts[place] = whole = np.append(old[0], part[0]), np.append(old[1], part[1])
+            self._draw(*place, *whole)
+
+    def show_run(self, run: ClampRun, cells: Sequence[str], *, rough: bool = False) -> None:
+        """Show a finished sweep. A `rough` one is quick to draw, and has no detail to zoom into."""
+        self._cells, self._heading = cells, "Injected:"
+        width = -(-len(run) // (_BINS if rough else _MOST_SAMPLES // 2))
+        traces = {
+            "voltage": dict(zip(cells, run.voltages, strict=True)),
+            "current": dict(zip(cells, run.currents, strict=True)),
+            "g": run.conductances,
+        }
+        for key, named in traces.items():
+            self._clear(key)
+            for label, values in named.items():
+                trace = envelope(run.times, values, width)
+                self._draw(key, label, *trace)
+
+    def _span(self, duration: float) -> None:
+        if duration != self._duration:  # Otherwise the user's zoom stays.
+            self._duration = duration
+            self.plots["voltage"].setXRange(0, duration, padding=0.01)
+
+    def _legend(self, key: str) -> None:
+        """Name the curves above the plot, where no data is hidden."""
+        names = [
+            f"<span style='color: {_SERIES[n % len(_SERIES)]}'>{escape(label)}</span>"
+            for n, label in enumerate(self.curves[key])
+        ]
+        names[_MOST_NAMED:] = ["…"] * (len(names) > _MOST_NAMED)
+        words = " &nbsp; ".join([self._heading, *names] if key == "g" else names)
+        shown = key == "g" or (key == "voltage" and len(self._cells) > 1)
+        self.plots[key].setTitle(words if shown and names else None, justify="left", size="9pt")
+        self.plots[key].titleLabel.setMinimumWidth(0)
+
+    def _clear(self, key: str) -> None:
+        plot = self.plots[key]
+        plot.clear()
+        plot.enableAutoRange(axis="y")
+        if key == "g":  # so that a constant conductance is seen against zero
+            plot.plot([0.0], [0.0])
+        self.curves[key] = {}
+        self._legend(key)
+
+    def _draw(self, key: str, label: str, times: Array, values: Array) -> None:
+        curves = self.curves[key]
+        if label not in curves:
+            pen = _SERIES[len(curves) % len(_SERIES)]
+            curves[label] = self.plots[key].plot(pen=pen)
+            curves[label].setDownsampling(auto=True, method="peak")
+            self._legend(key)
+        curves[label].setData(times, values * _SHOWN[key][1], connect="finite")

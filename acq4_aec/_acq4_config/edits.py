@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from .._errors import InputError
-from .parser import Entry, Expression
+from .parser import ConfigEntry, Expression
 from .protocols import LoopTarget, Target, config_text
 
 _PLUGIN = "acq4_aec.plugin"
@@ -37,18 +37,18 @@ class Edit:
 
 
 @dataclass(frozen=True)
-class Amplifier:
+class ConfiguredAmplifier:
     """An amplifier: its name and entry now, and its name once `target.clamp` wraps it."""
 
     name: str
-    entry: Entry
+    entry: ConfigEntry
     wrapped_name: str
     target: Target
 
 
 def find_amplifiers(
-    config: Entry, names: Sequence[str], primary: str | None, command: str | None
-) -> list[Amplifier]:
+    config: ConfigEntry, names: Sequence[str], primary: str | None, command: str | None
+) -> list[ConfiguredAmplifier]:
     """Return the amplifiers called `names`, or all. The last two name a DAQGeneric's channels."""
     devices = _devices(config)
     wrappers = {}
@@ -79,11 +79,11 @@ def find_amplifiers(
         _require(f"The amplifier {name!r} names a DAQ", target.daq, devices)
         wrapped_name = name if wrapper else _unused(f"{name}Amplifier", taken)
         taken.add(wrapped_name)
-        found.append(Amplifier(name, devices[name], wrapped_name, target))
+        found.append(ConfiguredAmplifier(name, devices[name], wrapped_name, target))
     return found
 
 
-def find_loops(config: Entry, amplifiers: Sequence[Amplifier]) -> list[LoopTarget]:
+def find_loops(config: ConfigEntry, amplifiers: Sequence[ConfiguredAmplifier]) -> list[LoopTarget]:
     """Return a DynamicClamp for each of the amplifiers' DAQs: the config's, or one to be added."""
     devices, present = _devices(config), {}
     found: list[LoopTarget] = []
@@ -100,7 +100,7 @@ def find_loops(config: Entry, amplifiers: Sequence[Amplifier]) -> list[LoopTarge
     return found
 
 
-def edits(config: Entry, amplifiers: Sequence[Amplifier]) -> list[Edit]:
+def edits(config: ConfigEntry, amplifiers: Sequence[ConfiguredAmplifier]) -> list[Edit]:
     """Return what is still to change, last lines first, so that line numbers stay true."""
     found, devices = [], _devices(config)
     # A new dynamic clamp follows the last of its clamps, each of which has its name in the config.
@@ -133,7 +133,7 @@ def edits(config: Entry, amplifiers: Sequence[Amplifier]) -> list[Edit]:
     )
 
 
-def _new_devices(amplifier: Amplifier) -> dict[str, dict[str, Any]]:
+def _new_devices(amplifier: ConfiguredAmplifier) -> dict[str, dict[str, Any]]:
     """Return the devices that follow an amplifier, in the order in which they must load."""
     target = amplifier.target
     clamp = {"driver": "AECClamp", "clamp": amplifier.wrapped_name}
@@ -142,7 +142,7 @@ def _new_devices(amplifier: Amplifier) -> dict[str, dict[str, Any]]:
     return {target.clamp: clamp}
 
 
-def _wrap(amplifier: Amplifier, loop: Mapping[str, Any]) -> list[Edit]:
+def _wrap(amplifier: ConfiguredAmplifier, loop: Mapping[str, Any]) -> list[Edit]:
     entry, name = amplifier.entry, amplifier.name
     child = next(iter(entry.section.values()))
     if entry.inline:
@@ -158,7 +158,7 @@ def _wrap(amplifier: Amplifier, loop: Mapping[str, Any]) -> list[Edit]:
     ]
 
 
-def _import(config: Entry) -> list[Edit]:
+def _import(config: ConfigEntry) -> list[Edit]:
     indent, purpose = " " * next(iter(config.section.values())).indent, "load the plugin"
     if (entry := config.section.get("imports")) is None:
         return [Edit(config.path, None, 0, f"{indent}imports: [{_PLUGIN!r}]\n", purpose)]
@@ -172,7 +172,7 @@ def _import(config: Entry) -> list[Edit]:
     return [Edit(entry.path, entry.first, entry.last, f"{indent}imports: [{listed}]\n", purpose)]
 
 
-def _add_modules(config: Entry) -> list[Edit]:
+def _add_modules(config: ConfigEntry) -> list[Edit]:
     entry = config.section.get("modules")
     present = entry.section if entry else {}
     kinds = [module.get("module") for module in present.values()]
@@ -197,18 +197,18 @@ def _add_modules(config: Entry) -> list[Edit]:
     return [Edit(entry.path, entry.first, entry.last, text, purpose)]
 
 
-def _written_inline(entry: Entry, what: str) -> InputError:
+def _written_inline(entry: ConfigEntry, what: str) -> InputError:
     return InputError(
         f"{entry.path}, line {entry.first}: the {what} are given by an expression, which is not "
         "evaluated here. Write them as a section, or follow the examples in config_examples."
     )
 
 
-def _devices(config: Entry) -> dict[str, Entry]:
+def _devices(config: ConfigEntry) -> dict[str, ConfigEntry]:
     places = [config, config.section.get("misc")]
     if named := config.section.get("configurations"):
         places += named.section.values()
-    devices: dict[str, Entry] = {}
+    devices: dict[str, ConfigEntry] = {}
     for entry in (place.section.get("devices") for place in places if place):
         if entry and isinstance(entry.value, Expression):
             raise _written_inline(entry, "devices")
@@ -222,21 +222,21 @@ def _devices(config: Entry) -> dict[str, Entry]:
     return devices
 
 
-def _driver(device: Entry) -> str:
+def _driver(device: ConfigEntry) -> str:
     return str(device.get("driver")).rpartition(".")[2]
 
 
-def _keys(device: Entry) -> Entry:
+def _keys(device: ConfigEntry) -> ConfigEntry:
     # In older configs a section "config" holds all of a device's keys.
     return device.section.get("config", device)
 
 
-def _channels(device: Entry, kind: str) -> dict[str, Entry]:
+def _channels(device: ConfigEntry, kind: str) -> dict[str, ConfigEntry]:
     group = _keys(device).section.get("channels", _keys(device))
     return {name: entry for name, entry in group.section.items() if entry.get("type") == kind}
 
 
-def _is_amplifier(device: Entry) -> bool:
+def _is_amplifier(device: ConfigEntry) -> bool:
     if _driver(device) != "DAQGeneric":
         return _driver(device) in _INPUTS
     return all(
@@ -245,7 +245,7 @@ def _is_amplifier(device: Entry) -> bool:
     )
 
 
-def _target(name: str, clamp: str, device: Entry, primary: Any, command: Any) -> Target:
+def _target(name: str, clamp: str, device: ConfigEntry, primary: Any, command: Any) -> Target:
     driver = _driver(device)
     if driver in _INPUTS:
         daqs = (_keys(device).get(key, "device") for key in _INPUTS[driver])
@@ -262,7 +262,9 @@ def _target(name: str, clamp: str, device: Entry, primary: Any, command: Any) ->
     return Target(clamp, _channels(device, "ai")[primary].get("device"), driver, primary, command)
 
 
-def _channel(name: str, device: Entry, role: str, kind: str, units: str, asked: str | None) -> str:
+def _channel(
+    name: str, device: ConfigEntry, role: str, kind: str, units: str, asked: str | None
+) -> str:
     channels = _channels(device, kind)
     fitting = [key for key, entry in channels.items() if entry.get("units") == units]
     fitting += [key for key, entry in channels.items() if entry.get("units") is None]
@@ -277,7 +279,7 @@ def _channel(name: str, device: Entry, role: str, kind: str, units: str, asked: 
     return asked
 
 
-def _require(what: str, name: Any, devices: Mapping[str, Entry]) -> None:
+def _require(what: str, name: Any, devices: Mapping[str, ConfigEntry]) -> None:
     if not isinstance(name, str) or name not in devices:
         close = difflib.get_close_matches(str(name), devices, n=1)
         hint = f"Did you mean {close[0]!r}?" if close else f"Its devices: {', '.join(devices)}."

@@ -21,7 +21,7 @@ class Expression:
 
 
 @dataclass(frozen=True)
-class Entry:
+class ConfigEntry:
     """A key with its value, from line `first` to line `last` of `path`, counting from 1.
 
     The value of a section, written out or included, is a dict of Entry. `inline` entries come
@@ -37,7 +37,7 @@ class Entry:
     inline: bool = False
 
     @property
-    def section(self) -> dict[str, Entry]:
+    def section(self) -> dict[str, ConfigEntry]:
         """The entries inside; none if this is a plain value."""
         return self.value if isinstance(self.value, dict) else {}
 
@@ -48,9 +48,9 @@ class Entry:
         return self.section[keys[0]].get(*keys[1:]) if keys[0] in self.section else None
 
 
-def read_config(path: Path) -> Entry:
+def read_config(path: Path) -> ConfigEntry:
     """Return a config, with what it includes through ``readConfigFile``, as one section."""
-    return Entry(_Reader(path.parent).file(path, ()), path, 1, len(read_lines(path)), 0)
+    return ConfigEntry(_Reader(path.parent).file(path, ()), path, 1, len(read_lines(path)), 0)
 
 
 def read_lines(path: Path) -> list[str]:
@@ -81,7 +81,7 @@ class _Reader:
     def __init__(self, folder: Path) -> None:
         self._folder = self._last_folder = folder
 
-    def file(self, path: Path, parents: tuple[Path, ...]) -> dict[str, Entry]:
+    def file(self, path: Path, parents: tuple[Path, ...]) -> dict[str, ConfigEntry]:
         if path.resolve() in parents:
             raise FileError(f"{path} includes itself through readConfigFile.")
         self._last_folder = path.parent
@@ -93,8 +93,8 @@ class _Reader:
 
     def _section(
         self, lines: list[tuple[int, int, str]], path: Path, parents: tuple[Path, ...]
-    ) -> dict[str, Entry]:
-        section: dict[str, Entry] = {}
+    ) -> dict[str, ConfigEntry]:
+        section: dict[str, ConfigEntry] = {}
         indent = _indent(lines[-1][2]) if lines else 0
         while lines and _indent(lines[-1][2]) >= indent:
             first, last, text = lines.pop()
@@ -112,14 +112,14 @@ class _Reader:
                     node = ast.parse(source, mode="eval").body
                 except (SyntaxError, ValueError):
                     raise FileError(f"{where}: cannot read the value {source[:60]!r}.") from None
-                value = self._value(node, Entry(None, path, first, last, indent), parents)
+                value = self._value(node, ConfigEntry(None, path, first, last, indent), parents)
             elif lines and _indent(lines[-1][2]) > indent:
                 value = self._section(lines, path, parents)
                 last = max(entry.last for entry in value.values())
-            section[key] = Entry(value, path, first, last, indent, text)
+            section[key] = ConfigEntry(value, path, first, last, indent, text)
         return section
 
-    def _value(self, node: ast.expr, at: Entry, parents: tuple[Path, ...]) -> Any:
+    def _value(self, node: ast.expr, at: ConfigEntry, parents: tuple[Path, ...]) -> Any:
         if isinstance(node, ast.Constant):
             return node.value
         if (text := self._text(node)) is not None:
@@ -129,7 +129,9 @@ class _Reader:
         if isinstance(node, ast.Dict) and all(isinstance(k, ast.Constant) for k in node.keys):
             values = (self._value(value, at, parents) for value in node.values)
             return {
-                str(getattr(key, "value", "")): Entry(v, at.path, at.first, at.last, 0, inline=True)
+                str(getattr(key, "value", "")): ConfigEntry(
+                    v, at.path, at.first, at.last, 0, inline=True
+                )
                 for key, v in zip(node.keys, values, strict=True)
             }
         included = isinstance(node, ast.Call) and getattr(node.func, "id", "") == "readConfigFile"

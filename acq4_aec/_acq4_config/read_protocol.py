@@ -10,7 +10,7 @@ from typing import Any
 
 from .._errors import FileError
 from ..io._stored.protocol import load_protocol
-from .parser import Entry, Expression, read_config
+from .parser import ConfigEntry, Expression, read_config
 
 _PREFIXES = {"": 1.0, "p": 1e-12, "n": 1e-9, "u": 1e-6, "µ": 1e-6, "m": 1e-3, "k": 1e3, "M": 1e6}
 _QUANTITY = re.compile(r"(-?[\d.]+(?:e[-+]?\d+)?) \* ([pnuµmkM]?)(?:V|A|S|s|Hz|F|Ohm)")
@@ -42,7 +42,7 @@ def read_protocol(path: Path) -> dict[str, Any]:
     return {**shared, **_plain(found[0][1])}
 
 
-def _protocols(entry: Entry) -> Iterator[Entry]:
+def _protocols(entry: ConfigEntry) -> Iterator[ConfigEntry]:
     if "mechanisms" in entry.section:
         yield entry
     else:
@@ -50,7 +50,7 @@ def _protocols(entry: Entry) -> Iterator[Entry]:
             yield from _protocols(inner)
 
 
-def _plain(entry: Entry) -> Any:
+def _plain(entry: ConfigEntry) -> Any:
     def convert(value: Any) -> Any:
         if isinstance(value, dict):
             return {key: _plain(item) for key, item in value.items()}

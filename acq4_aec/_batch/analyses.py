@@ -22,7 +22,7 @@ from ..analysis._theory.white_noise import white_span
 from ..electrode._fit.fit import fit_electrode
 from ..electrode._fit.result import ElectrodeFit
 from ..recording import Recording
-from .fit_file import FIGURES, FitOptions
+from .fit_file import SUMMARY_FIELDS, FitOptions
 from .selection import StoredSweep
 
 if TYPE_CHECKING:
@@ -62,7 +62,7 @@ class Options:
 
 
 @dataclass
-class Found:
+class AnalysisResult:
     """An analysis before it is drawn. Each of `subjects` has a ``plot()``."""
 
     values: dict[str, Any]
@@ -112,14 +112,14 @@ def _can_fit(sweep: StoredSweep) -> str:
     return "Applies." if sweep.recording.raw is None else "Applies, to the raw trace."
 
 
-def _fit(sweep: StoredSweep, options: Options, progress: Progress) -> Found:
+def _fit(sweep: StoredSweep, options: Options, progress: Progress) -> AnalysisResult:
     how, raw = options.fit, sweep.recording.uncompensated()
     fit = fit_electrode(raw, how.window, p=how.p, model=how.model, progress=progress)
     compensated = fit.compensate(restore_spikes=how.restore_spikes)
-    return Found(
-        {name: np.nanmedian(getattr(fit, name)) for name in FIGURES},
+    return AnalysisResult(
+        {name: np.nanmedian(getattr(fit, name)) for name in SUMMARY_FIELDS},
         asdict(how),
-        fields_of(fit, "times", *FIGURES, "resistance_uncertainty", "determined"),
+        fields_of(fit, "times", *SUMMARY_FIELDS, "resistance_uncertainty", "determined"),
         list(fit.findings),
         {"fit": _Fitted(fit, compensated)},
         compensated,
@@ -130,10 +130,10 @@ def _can_count(sweep: StoredSweep) -> str:
     return "Applies, but is best after a fit." if _has_electrode(sweep) else "Applies."
 
 
-def _spikes(sweep: StoredSweep, options: Options, progress: Progress) -> Found:
+def _spikes(sweep: StoredSweep, options: Options, progress: Progress) -> AnalysisResult:
     spikes = detect_spikes(sweep.recording, threshold=options.threshold)
     rates = fields_of(spikes, "rate", "hit_rate", "false_alarm_rate")
-    found = Found(
+    found = AnalysisResult(
         {"spikes": len(spikes), **rates},
         fields_of(options, "threshold", "criterion"),
         {"spikes": fields_of(spikes, "times", "peaks", "threshold")},
@@ -179,7 +179,7 @@ def _can_estimate(sweep: StoredSweep) -> str:
     return f"Applies.{_cell_hint(sweep)}"
 
 
-def _conductances(sweep: StoredSweep, options: Options, progress: Progress) -> Found:
+def _conductances(sweep: StoredSweep, options: Options, progress: Progress) -> AnalysisResult:
     cell, run, resistance = passive_cell(sweep, options), sweep.run, options.input_resistance
     subjects: dict[str, Any] = {}
     injected: Mapping[str, float] = {}
@@ -204,7 +204,7 @@ def _conductances(sweep: StoredSweep, options: Options, progress: Progress) -> F
             )
             findings.append(Finding("uncompensated", "warning", message))
     values = fields_of(estimate, *LABELS, "total_conductance")
-    return Found(
+    return AnalysisResult(
         values | {f"injected_{name}": value for name, value in injected.items()},
         _cell_settings(cell, options),
         estimate.to_dict(),
@@ -230,12 +230,12 @@ def _can_check(sweep: StoredSweep) -> str:
     return f"Applies: white noise.{_cell_hint(sweep)}"
 
 
-def _theory(sweep: StoredSweep, options: Options, progress: Progress) -> Found:
+def _theory(sweep: StoredSweep, options: Options, progress: Progress) -> AnalysisResult:
     cell = passive_cell(sweep, options)
     source = sweep.recording if sweep.run is None else sweep.run
     check = check_against_theory(source, cell, chain=sweep.calibration)
     departs = [] if check.passed else [Finding("departs_from_theory", "error", check.verdict)]
-    return Found(
+    return AnalysisResult(
         {comparison.name: comparison.measured for comparison in check.comparisons},
         _cell_settings(cell, options),
         check.as_dict(),
@@ -275,7 +275,7 @@ class Analysis:
 
     title: str
     applies: Callable[[StoredSweep], str]
-    run: Callable[[StoredSweep, Options, Progress], Found]
+    run: Callable[[StoredSweep, Options, Progress], AnalysisResult]
 
     def verdict(self, sweep: StoredSweep) -> tuple[bool, str]:
         """Return whether it applies, and the words for that."""

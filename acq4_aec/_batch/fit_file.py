@@ -22,7 +22,7 @@ from ..recording import Recording
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-FIGURES = ("electrode_resistance", "electrode_tau", "membrane_resistance", "membrane_tau")
+SUMMARY_FIELDS = ("electrode_resistance", "electrode_tau", "membrane_resistance", "membrane_tau")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,11 +54,14 @@ class FittedSweep:
 
     def summary(self) -> dict[str, Any]:
         """Return medians over the windows, and each window's figures, in SI units."""
-        series = {name: getattr(self.fit, name) for name in FIGURES} if self.fit else {}
+        series = {name: getattr(self.fit, name) for name in SUMMARY_FIELDS} if self.fit else {}
         return {
             "sweep": self.sweep,
             "error": None if self.error is None else str(self.error),
-            **{name: float(np.nanmedian(series[name])) if series else None for name in FIGURES},
+            **{
+                name: float(np.nanmedian(series[name])) if series else None
+                for name in SUMMARY_FIELDS
+            },
             "findings": self.findings,
             "windows": {"times": self.fit.times, **series} if self.fit else None,
         }
@@ -87,7 +90,9 @@ class FittedFile:
         fitted = [sweep for sweep in sweeps if sweep["error"] is None]
         return {
             "method": "fit",
-            **{name: float(np.median([sweep[name] for sweep in fitted])) for name in FIGURES},
+            **{
+                name: float(np.median([sweep[name] for sweep in fitted])) for name in SUMMARY_FIELDS
+            },
             "fitted": len(fitted),
             "findings": list(dict.fromkeys(f for sweep in fitted for f in sweep["findings"])),
             "warnings": self.warnings,

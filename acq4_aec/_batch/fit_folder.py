@@ -30,7 +30,7 @@ _LABEL = "_fit"
 
 
 @dataclass(frozen=True, kw_only=True)
-class Job:
+class FitJob:
     """One file of a batch. `reading` holds the keywords of `Reader`."""
 
     path: Path
@@ -115,7 +115,7 @@ def is_result(path: Path) -> bool:
     return False
 
 
-def run_job(job: Job) -> dict[str, Any]:
+def run_job(job: FitJob) -> dict[str, Any]:
     """Fit one file, and return its summary with a `status`: "done" or "skipped"."""
     if is_result(job.path):
         return {"status": "skipped", "reason": "It is a result of acq4_aec, not a recording."}

@@ -17,9 +17,9 @@ from .._errors import AECError, CancelledError, InputError
 from .._findings import Finding
 from ..analysis._spikes.detect import Spikes
 from ..analysis._spikes.reliability import spike_reliability
-from ..io._stored.analysis import Outcome, load_outcome, plain, record_of, store
-from .analyses import ANALYSES, Found, Options, Progress, fields_of
-from .selection import Place, Selection, StoredSweep, select
+from ..io._stored.analysis import AnalysisRecord, load_outcome, plain, record_of, store
+from .analyses import ANALYSES, AnalysisResult, Options, Progress, fields_of
+from .selection import Selection, StoredSweep, SweepLocation, select
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -29,7 +29,7 @@ _COMPUTING = 0.6  # the share of a sweep's progress before its figures are drawn
 
 
 @dataclass(frozen=True)
-class Survey:
+class SelectionInfo:
     """What a path is, and for each analysis whether it applies and the words for that.
 
     It has a `selection` with a `sample` sweep, or else a `stored` result.
@@ -40,14 +40,14 @@ class Survey:
     sample: StoredSweep | None = None
     sample_name: str = ""
     verdicts: Mapping[str, tuple[bool, str]] = field(default_factory=dict)
-    stored: Outcome | None = None
+    stored: AnalysisRecord | None = None
 
 
 @dataclass(frozen=True)
 class Trend:
     """The main figures of several sweeps."""
 
-    outcomes: Sequence[Outcome]
+    outcomes: Sequence[AnalysisRecord]
 
     def plot(self) -> Figure:
         """Draw them against the sweep's number, and return the matplotlib figure."""
@@ -56,11 +56,11 @@ class Trend:
         return trend_figure(self.outcomes)
 
 
-def survey(path: Path, device: str | None = None) -> Survey:
+def survey(path: Path, device: str | None = None) -> SelectionInfo:
     """Look at a file or folder. Of many sweeps it reads three, and an analysis need suit one."""
     if record := record_of(path):
         stored = load_outcome(record)
-        return Survey(f"A stored result for {stored.source}", stored=stored)
+        return SelectionInfo(f"A stored result for {stored.source}", stored=stored)
     selection = select(path, device)
     places = selection.places
     spread = dict.fromkeys([places[0], places[len(places) // 2], places[-1]])
@@ -80,7 +80,7 @@ def survey(path: Path, device: str | None = None) -> Survey:
         for name, analysis in ANALYSES.items()
     }
     name, sample = next(iter(samples.items()))
-    return Survey(_description(selection, sample), selection, sample, name, verdicts)
+    return SelectionInfo(_description(selection, sample), selection, sample, name, verdicts)
 
 
 def _joined(verdicts: Sequence[tuple[bool, str]]) -> tuple[bool, str]:
@@ -97,8 +97,8 @@ def analyse(
     *,
     sweep: int | None = None,
     progress: Callable[[str, float], None] = lambda stage, fraction: None,
-    finished: Callable[[Outcome], None] = lambda outcome: None,
-) -> list[Outcome]:
+    finished: Callable[[AnalysisRecord], None] = lambda outcome: None,
+) -> list[AnalysisRecord]:
     """Analyse every sweep, or one, carrying on past those that fail.
 
     `progress` may raise `CancelledError`. The sweep in hand is then not stored, and the earlier
@@ -129,9 +129,9 @@ def analyse(
 
 
 def _analyse_sweep(
-    place: Place, name: str, options: Options, progress: Progress
-) -> tuple[Outcome, Spikes | None]:
-    blank = Outcome(analysis=name, source=place.name, sweep=place.number)
+    place: SweepLocation, name: str, options: Options, progress: Progress
+) -> tuple[AnalysisRecord, Spikes | None]:
+    blank = AnalysisRecord(analysis=name, source=place.name, sweep=place.number)
     try:
         progress(0.0)
         sweep = place.read()
@@ -149,13 +149,13 @@ def _analyse_sweep(
     return store(outcome, place.path.parent, place.stem(name), found.compensated), found.spikes
 
 
-def _potential(place: Place, sweep: StoredSweep, prefer_fit: bool) -> StoredSweep:
+def _potential(place: SweepLocation, sweep: StoredSweep, prefer_fit: bool) -> StoredSweep:
     if sweep.run is None and (prefer_fit or sweep.recording.raw is None):
         return place.with_fit(sweep) or sweep
     return sweep
 
 
-def _drawn(blank: Outcome, found: Found, progress: Progress) -> Outcome:
+def _drawn(blank: AnalysisRecord, found: AnalysisResult, progress: Progress) -> AnalysisRecord:
     figures = {}
     for done, (title, subject) in enumerate(found.subjects.items()):
         progress(_COMPUTING + (1 - _COMPUTING) * done / len(found.subjects))
@@ -173,11 +173,11 @@ def _drawn(blank: Outcome, found: Found, progress: Progress) -> Outcome:
 
 
 def _summary(
-    selection: Selection, name: str, outcomes: Sequence[Outcome], trials: Sequence[Spikes]
-) -> Outcome:
+    selection: Selection, name: str, outcomes: Sequence[AnalysisRecord], trials: Sequence[Spikes]
+) -> AnalysisRecord:
     done = [outcome for outcome in outcomes if outcome.values]
     names = dict.fromkeys(key for outcome in done for key in outcome.values)
-    found = Found(
+    found = AnalysisResult(
         {key: np.median([o.values[key] for o in done if key in o.values]) for key in names},
         {},
         {"sweeps": [_row(outcome) for outcome in outcomes]},
@@ -186,7 +186,9 @@ def _summary(
     )
     if len(trials) > 1:
         _add_reliability(found, trials)
-    summary = _drawn(Outcome(analysis=name, source=selection.path.name), found, lambda _: None)
+    summary = _drawn(
+        AnalysisRecord(analysis=name, source=selection.path.name), found, lambda _: None
+    )
     if not done:
         return summary
     summary = store(summary, selection.folder, selection.stem(name))
@@ -196,7 +198,7 @@ def _summary(
     return summary
 
 
-def _row(outcome: Outcome) -> dict[str, Any]:
+def _row(outcome: AnalysisRecord) -> dict[str, Any]:
     return {
         **fields_of(outcome, "sweep", "source", "verdict", "values"),
         "error": " ".join(f.message for f in outcome.findings if f.severity == "error") or None,
@@ -204,7 +206,7 @@ def _row(outcome: Outcome) -> dict[str, Any]:
     }
 
 
-def _tallies(outcomes: Sequence[Outcome]) -> list[Finding]:
+def _tallies(outcomes: Sequence[AnalysisRecord]) -> list[Finding]:
     """Return the first finding of each kind, with its sweeps. An error fails only if in all."""
     kinds: dict[tuple[str, str], tuple[Finding, list[int | None]]] = {}
     for outcome in outcomes:
@@ -223,7 +225,7 @@ def _tallies(outcomes: Sequence[Outcome]) -> list[Finding]:
     return tallies
 
 
-def _add_reliability(found: Found, trials: Sequence[Spikes]) -> None:
+def _add_reliability(found: AnalysisResult, trials: Sequence[Spikes]) -> None:
     first = trials[0].recording
     try:
         # A dynamic clamp's current differs between repeats, and the measure judges it itself.

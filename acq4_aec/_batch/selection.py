@@ -39,7 +39,7 @@ class StoredSweep:
 
 
 @dataclass(frozen=True)
-class Place:
+class SweepLocation:
     """Where a sweep is: `number` counts in the selection, `within` in a file of several."""
 
     path: Path
@@ -111,7 +111,7 @@ class Selection:
 
     path: Path
     kind: str
-    places: tuple[Place, ...]
+    places: tuple[SweepLocation, ...]
     device: str = ""
     devices: tuple[str, ...] = ()
 
@@ -133,8 +133,8 @@ def select(path: Path, device: str | None = None) -> Selection:
     reader = Reader(path)
     count, kind = reader.count, FORMATS[path.suffix.lower()][0]
     if count == 1:
-        return Selection(path, kind, (Place(path),))
-    return Selection(path, kind, tuple(Place(path, n, n, reader) for n in range(count)))
+        return Selection(path, kind, (SweepLocation(path),))
+    return Selection(path, kind, tuple(SweepLocation(path, n, n, reader) for n in range(count)))
 
 
 def _folder(path: Path, device: str | None) -> Selection:
@@ -153,6 +153,6 @@ def _folder(path: Path, device: str | None) -> Selection:
             "folder or a file. `acq4-aec compensate FOLDER --fit` fits a whole tree."
         )
     chosen = device if device in devices else devices[0]
-    places = tuple(Place(file, n) for n, file in enumerate(sweep_files(path, chosen)))
+    places = tuple(SweepLocation(file, n) for n, file in enumerate(sweep_files(path, chosen)))
     kind = "ACQ4 sequence" if runs else "ACQ4 sweep folder"
     return Selection(path, kind, places, chosen, tuple(devices))

@@ -66,7 +66,7 @@ class EquationError(InputError):
 
 
 @dataclass(frozen=True)
-class Line:
+class SourceLine:
     number: int
     text: str
 
@@ -80,7 +80,7 @@ class Line:
 @dataclass(frozen=True)
 class Formula:
     tree: ast.expr
-    line: Line
+    line: SourceLine
 
     def calls(self, *names: str) -> list[ast.Call]:
         calls = (node for node in ast.walk(self.tree) if isinstance(node, ast.Call))
@@ -109,9 +109,9 @@ class Equations:
     rates: dict[str, Formula] = field(default_factory=dict)
     initial: dict[str, Formula] = field(default_factory=dict)
     events: list[Event] = field(default_factory=list)
-    recorded: dict[str, Line] = field(default_factory=dict)
+    recorded: dict[str, SourceLine] = field(default_factory=dict)
     # Names that the equations read and do not define, with the first line that does.
-    free: dict[str, Line] = field(default_factory=dict)
+    free: dict[str, SourceLine] = field(default_factory=dict)
     tables: set[str] = field(default_factory=set)  # those of them that item() looks into
     random: bool = False
 
@@ -189,7 +189,7 @@ def parse(text: str, given: tuple[str, ...] = GIVEN) -> Equations:
     return equations
 
 
-def _lines(text: str) -> Iterator[tuple[int, Line]]:
+def _lines(text: str) -> Iterator[tuple[int, SourceLine]]:
     """Yield each statement and its indentation. One with an open bracket runs on."""
     held, first, indent = "", 0, 0
     for count, whole in enumerate(text.expandtabs().splitlines(), start=1):
@@ -198,15 +198,17 @@ def _lines(text: str) -> Iterator[tuple[int, Line]]:
             first, indent = count, len(code) - len(code.lstrip())
         held = f"{held} {code.strip()}".strip()
         if len(held) > _LONGEST:
-            raise Line(first, held).error("the line is too long. Close its brackets, or split it.")
+            raise SourceLine(first, held).error(
+                "the line is too long. Close its brackets, or split it."
+            )
         if held and held.count("(") <= held.count(")"):
-            yield indent, Line(first, held)
+            yield indent, SourceLine(first, held)
             held = ""
     if held:
-        raise Line(first, held).error("a bracket is never closed.")
+        raise SourceLine(first, held).error("a bracket is never closed.")
 
 
-def _declare(equations: Equations, text: str, line: Line) -> None:
+def _declare(equations: Equations, text: str, line: SourceLine) -> None:
     for kind, pattern in _LEFT_SIDES.items():
         if not (found := pattern.fullmatch(text)):
             continue
@@ -221,7 +223,7 @@ def _declare(equations: Equations, text: str, line: Line) -> None:
     raise line.error("this is not an equation. Write x = ..., dx/dt = ... or x(0) = ...")
 
 
-def _assignments(text: str, line: Line) -> list[tuple[str, Formula]]:
+def _assignments(text: str, line: SourceLine) -> list[tuple[str, Formula]]:
     made = []
     for part in filter(None, map(str.strip, text.split(";"))):
         if not (found := _ASSIGNMENT.fullmatch(part)):
@@ -231,7 +233,7 @@ def _assignments(text: str, line: Line) -> list[tuple[str, Formula]]:
     return made
 
 
-def _formula(text: str, line: Line) -> Formula:
+def _formula(text: str, line: SourceLine) -> Formula:
     try:
         tree = ast.parse(text.strip().replace("^", "**").replace("−", "-"), mode="eval").body
     except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
@@ -247,7 +249,7 @@ def _formula(text: str, line: Line) -> Formula:
     return Formula(tree, line)
 
 
-def _check_syntax(node: ast.AST, line: Line) -> None:
+def _check_syntax(node: ast.AST, line: SourceLine) -> None:
     if isinstance(node, ast.Call):
         name = ast.unparse(node.func)
         if name not in FUNCTIONS:

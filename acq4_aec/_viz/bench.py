@@ -9,13 +9,13 @@ from matplotlib.axes import Axes
 
 from ..electrode.bench._base import Check
 from .charts import Chart, check_charts
-from .figure import StandaloneFigure, dress, legend, trace
+from .figure import StandaloneFigure, label_axes, legend, trace
 
 
 def check_figure(check: Check) -> StandaloneFigure:
     """Draw the check's charts side by side, under its verdict, figures and findings."""
     charts = check_charts(check)
-    figures = "      ".join(f"{label} {text}" for label, text in check._figures().items())
+    figures = "      ".join(f"{label} {text}" for label, text in check._summary_rows().items())
     findings = [line for finding in check.findings for line in textwrap.wrap(str(finding), 130)]
     figure = StandaloneFigure(11, 4.5 + 0.2 * len(findings))
     heading = "\n".join([f"{check.title}: {check.verdict}", figures, *findings])
@@ -26,7 +26,7 @@ def check_figure(check: Check) -> StandaloneFigure:
 
 
 def _draw(axes: Axes, chart: Chart) -> None:
-    dress(axes, chart.x, chart.y, chart.title)
+    label_axes(axes, chart.x, chart.y, chart.title)
     axes.margins(x=0.03)
     for line in chart.lines:
         style = {"linestyle": line.style.strip("o") or "none", "marker": "o" * ("o" in line.style)}

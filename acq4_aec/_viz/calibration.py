@@ -12,7 +12,7 @@ from .._checks import Array, signal
 from .._errors import InputError
 from .._units import UNITS, kilohertz, quantity
 from ..recording import Recording
-from .figure import LINE, StandaloneFigure, dress, legend, report_rows, trace, write_rows
+from .figure import LINE, StandaloneFigure, label_axes, legend, report_rows, trace, write_rows
 
 if TYPE_CHECKING:
     from ..electrode._calibration.result import Calibration
@@ -33,7 +33,7 @@ def recording_figure(recording: Recording, truth: ArrayLike | None = None) -> St
         trace(top, times, recording.voltage / MV, "aec", label="compensated")
     if truth is not None:
         trace(top, times, _truth(truth, recording) / MV, "truth", label="true")
-    dress(top, y="Voltage (mV)", title=_extent(recording))
+    label_axes(top, y="Voltage (mV)", title=_extent(recording))
     legend(top)
     current_trace(bottom, times, recording.current, "Time (s)")
     figure.align_ylabels()
@@ -76,8 +76,8 @@ def comparison_figure(
         if true is not None:
             trace(close, times[zoom] / MS, true[zoom] / MV, "truth", label="true potential")
             title += f": RMS error {quantity(np.sqrt(np.mean((voltage - true) ** 2)), 'mV')}"
-        dress(whole, y="mV", title=title)
-        dress(close, title="Shaded stretch" if role == "raw" else "")
+        label_axes(whole, y="mV", title=title)
+        label_axes(close, title="Shaded stretch" if role == "raw" else "")
     for column in axes.T:
         column[2].sharey(column[1])  # bridge and AEC compare only on one scale
         column[1].autoscale(axis="y")
@@ -106,7 +106,7 @@ def _extent(recording: Recording) -> str:
 def current_trace(axes: Axes, times: Array, current: Array, label: str) -> None:
     unit = "nA" if np.abs(current).max() >= 5e-10 else "pA"
     trace(axes, times, current / UNITS[unit], "current", drawstyle="steps-post")
-    dress(axes, label, f"Current ({unit})")
+    label_axes(axes, label, f"Current ({unit})")
 
 
 def zoom_on_peak(voltage: Array, dt: float) -> slice:
@@ -126,7 +126,7 @@ def _full_kernel(whole: Axes, magnified: Axes, calibration: Calibration) -> None
     for axes, unit, title in ((whole, "MΩ", "Full kernel"), (magnified, "kΩ", "Its tail")):
         axes.axhline(0, color="0.85", linewidth=0.8)
         trace(axes, lags, full / UNITS[unit], "full", linewidth=1.1, label="full")
-        dress(axes, "Lag (ms)", f"{unit} per sample", title)
+        label_axes(axes, "Lag (ms)", f"{unit} per sample", title)
         axes.margins(x=0.02)
     trace(magnified, lags, membrane / UNITS["kΩ"], "membrane", linewidth=1.1, label="membrane")
     # The membrane's part is hundreds of times lower than the electrode's peak.
@@ -143,7 +143,7 @@ def _electrode_kernel(axes: Axes, calibration: Calibration) -> None:
     axes.axhline(0, color="0.85", linewidth=0.8)
     marker = "o" if taps.size <= 80 else ""
     trace(axes, _lags(calibration, taps), taps / MOHM, "aec", linewidth=1.1, marker=marker, ms=3)
-    dress(axes, "Lag (ms)", "MΩ per sample", "Electrode kernel")
+    label_axes(axes, "Lag (ms)", "MΩ per sample", "Electrode kernel")
     axes.margins(x=0.02)
 
 

@@ -23,7 +23,7 @@ _LAG, _TAP = "Lag (ms)", "MΩ per sample"
 
 
 @dataclass(frozen=True)
-class Line:
+class Curve:
     """Points in the colour of `role`. `style` has "-" for a line, ":" dashes and "o" dots."""
 
     x: Array
@@ -50,7 +50,7 @@ class Chart:
     title: str
     x: str
     y: str
-    lines: Sequence[Line] = ()
+    lines: Sequence[Curve] = ()
     y_range: tuple[float, float] | None = None
     cells: Cells | None = None
 
@@ -64,20 +64,20 @@ def span_around(values: Array, share: float) -> tuple[float, float] | None:
     return middle - half, middle + half
 
 
-def kernel_charts(cal: Calibration | None, growing: Line | None = None) -> list[Chart]:
+def kernel_charts(cal: Calibration | None, growing: Curve | None = None) -> list[Chart]:
     """The full kernel, its tail and the electrode's kernel; or a kernel that is still `growing`."""
     full, rest, electrode = growing, [], []
     if cal is not None:
         lags = cal._full.times / MS
-        full = Line(lags, cal.full_kernel / MOHM, "full")
+        full = Curve(lags, cal.full_kernel / MOHM, "full")
         if cal.method != "none":
             own = cal._electrode.written_out(lags.size) / MOHM
-            rest = [Line(lags, (full.y - own) * 1e3, "membrane", "membrane")]
+            rest = [Curve(lags, (full.y - own) * 1e3, "membrane", "membrane")]
             size = max(2 * np.flatnonzero(np.abs(own) >= 0.005 * np.abs(own).max())[-1], 15)
-            electrode = [Line(lags[:size], own[:size], "aec", style="-o" if size <= 60 else "-")]
+            electrode = [Curve(lags[:size], own[:size], "aec", style="-o" if size <= 60 else "-")]
     tail, limits = [], None
     if full is not None:
-        tail = [Line(full.x, full.y * 1e3, "full"), *rest]
+        tail = [Curve(full.x, full.y * 1e3, "full"), *rest]
         # The membrane's part is hundreds of times lower than the electrode's peak.
         crests = [np.percentile(line.y, 95) for line in rest]
         shown = np.r_[0, tail[0].y[full.y.size // 3 :], crests]
@@ -97,14 +97,14 @@ def trace_charts(check: Validation | None) -> list[Chart]:
         return [Chart(title, "Time (ms)", "mV") for title in titles]
     times = check.recordings[0].times / MS
     raw, bridge, aec = (
-        Line(times, getattr(check, role) / MV, role) for role in ("raw", "bridge", "aec")
+        Curve(times, getattr(check, role) / MV, role) for role in ("raw", "bridge", "aec")
     )
     both = np.r_[raw.y, bridge.y]
     limits = (both.min() - 1, both.max() + 1)
-    predicted = Line(times, check.expected / MV, "truth", "predicted")
+    predicted = Curve(times, check.expected / MV, "truth", "predicted")
     return [
         Chart(titles[0], "Time (ms)", "mV", [raw], limits),
-        Chart(titles[1], "Time (ms)", "mV", [bridge, Line(times, aec.y, "aec", "AEC")], limits),
+        Chart(titles[1], "Time (ms)", "mV", [bridge, Curve(times, aec.y, "aec", "AEC")], limits),
         Chart(titles[2], "Time (ms)", "mV", [aec, predicted]),
     ]
 
@@ -122,13 +122,13 @@ check_charts.register(Validation, trace_charts)
 def _electrode(test: ElectrodeTest) -> list[Chart]:
     currents, ohms = test.currents / NA, test.resistances / MOHM
     repeats = np.arange(1, len(ohms) + 1, dtype=np.float64)
-    lines = [Line(currents, row, "raw", style="o") for row in ohms]
-    lines.append(Line(currents, ohms.mean(axis=0), "aec", "mean", "-o"))
+    lines = [Curve(currents, row, "raw", style="o") for row in ohms]
+    lines.append(Curve(currents, ohms.mean(axis=0), "aec", "mean", "-o"))
     means, taus = ohms.mean(axis=1), test.taus / MS
     return [
         Chart("Linearity", "Current (nA)", "Re (MΩ)", lines, span_around(ohms, MAX_SPREAD)),
         *(
-            Chart(title, "Repeat", y, [Line(repeats, v, "aec", style="-o")], span_around(v, share))
+            Chart(title, "Repeat", y, [Curve(repeats, v, "aec", style="-o")], span_around(v, share))
             for title, y, v, share in (
                 ("Steadiness of Re", "Re (MΩ)", means, 0.1),
                 ("Steadiness of τe", "τe (ms)", taus, 0.3),
@@ -141,9 +141,9 @@ def _electrode(test: ElectrodeTest) -> list[Chart]:
 def _membrane(test: MembraneTest) -> list[Chart]:
     times = np.arange(test.responses.shape[1]) * test.recordings[0].dt
     fitted = -test.current * test.resistance * np.expm1(-times / test.tau)
-    lines = [Line(times / MS, row / MV, "raw") for row in test.responses[:10]]
-    lines.append(Line(times / MS, test.responses.mean(axis=0) / MV, "aec", "mean"))
-    lines.append(Line(times / MS, fitted / MV, "truth", "fit"))
+    lines = [Curve(times / MS, row / MV, "raw") for row in test.responses[:10]]
+    lines.append(Curve(times / MS, test.responses.mean(axis=0) / MV, "aec", "mean"))
+    lines.append(Curve(times / MS, fitted / MV, "truth", "fit"))
     title = f"Compensated response to {test.current * 1e12:.0f} pA"
     return [Chart(title, "Time (ms)", "Change in potential (mV)", lines)]
 
@@ -153,8 +153,8 @@ def _nonlinearity(test: NonlinearityTest) -> list[Chart]:
     ends = np.array([test.currents.min(), test.currents.max()])
     fitted = test.resistances.mean() + test.slope * (ends - test.currents.mean())
     lines = [
-        Line(ends / NA, fitted / MOHM, "truth", "slope", ":"),
-        Line(test.currents / NA, test.resistances / MOHM, "aec", style="o"),
+        Curve(ends / NA, fitted / MOHM, "truth", "slope", ":"),
+        Curve(test.currents / NA, test.resistances / MOHM, "aec", style="o"),
     ]
     limits = span_around(test.resistances / MOHM, 0.05)
     currents = np.linspace(-1.3, 1.3, 61) * test._typical()[0]
@@ -165,19 +165,19 @@ def _nonlinearity(test: NonlinearityTest) -> list[Chart]:
     shown = (min(errors.min(), -1.0) * 1.1, max(errors.max(), 1.0) * 1.1)
     return [
         Chart("Re at each level", "Holding current (nA)", "Re (MΩ)", lines, limits),
-        Chart("Voltage error implied", label, "Error (mV)", [Line(x, errors, "warning")], shown),
+        Chart("Voltage error implied", label, "Error (mV)", [Curve(x, errors, "warning")], shown),
     ]
 
 
 @check_charts.register
 def _amplifier(test: AmplifierTest) -> list[Chart]:
     lags, (weak, strong) = test.lags / MS, test.kernels / MOHM
-    lines = [Line(lags, weak, "bridge", "weak", "-o"), Line(lags, strong, "aec", "strong")]
+    lines = [Curve(lags, weak, "bridge", "weak", "-o"), Curve(lags, strong, "aec", "strong")]
     gap = 100 * (strong - weak).cumsum() / np.abs(weak.cumsum()).max()
     limit = max(1.2 * np.abs(gap).max(), 3.0)
     return [
         Chart("Kernels", _LAG, _TAP, lines),
-        Chart("Gap in the step response", _LAG, "%", [Line(lags, gap, "full")], (-limit, limit)),
+        Chart("Gap in the step response", _LAG, "%", [Curve(lags, gap, "full")], (-limit, limit)),
     ]
 
 
@@ -185,10 +185,10 @@ def _amplifier(test: AmplifierTest) -> list[Chart]:
 def _live(view: LiveKernel) -> list[Chart]:
     lags, taps = view.lags / MS, view.kernel / MOHM
     role = {"good": "aec", "caution": "warning", "failed": "error"}[view.verdict]
-    zero = Line(lags, 0 * lags, "raw", style=":")
+    zero = Curve(lags, 0 * lags, "raw", style=":")
     return [
-        Chart("Kernel", _LAG, _TAP, [zero, Line(lags, taps, role, style="-o")]),
-        Chart("Response to a step", _LAG, "MΩ", [zero, Line(lags, taps.cumsum(), role)]),
+        Chart("Kernel", _LAG, _TAP, [zero, Curve(lags, taps, role, style="-o")]),
+        Chart("Response to a step", _LAG, "MΩ", [zero, Curve(lags, taps.cumsum(), role)]),
     ]
 
 

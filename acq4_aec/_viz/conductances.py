@@ -11,7 +11,7 @@ from matplotlib.ticker import NullFormatter, ScalarFormatter
 from .._units import UNITS, quantity
 from ..analysis._conductances.result import LABELS
 from ..recording import Recording
-from .figure import LINE, StandaloneFigure, dress, legend, report_rows, trace, write_rows
+from .figure import LINE, StandaloneFigure, label_axes, legend, report_rows, trace, write_rows
 from .style import COLOURS
 
 if TYPE_CHECKING:
@@ -47,7 +47,7 @@ def _voltage(axes: Axes, estimate: ConductanceEstimate, recording: Recording) ->
     trace(axes, recording.times, np.where(used, voltage, np.nan), "full", label="used")
     low, high = voltage[used].min(), voltage[used].max()
     axes.set_ylim(low - 0.15 * (high - low), high + 0.3 * (high - low))
-    dress(axes, "Time (s)", "Potential (mV)")
+    label_axes(axes, "Time (s)", "Potential (mV)")
     legend(axes)
 
 
@@ -56,7 +56,7 @@ def _bars(axes: Axes, estimate: ConductanceEstimate) -> None:
     ends = np.array([estimate.intervals[name] for name in LABELS]).T / _NS
     colours = [_EXCITATION, _INHIBITION] * 2
     axes.bar(range(4), values, 0.6, yerr=np.abs(ends - values), color=colours, capsize=4)
-    dress(axes, y="Conductance (nS)", title="Estimates with 95% intervals")
+    label_axes(axes, y="Conductance (nS)", title="Estimates with 95% intervals")
     axes.set_xticks(range(4), LABELS.values())
     axes.set_xlim(-0.6, 3.6)
 
@@ -68,7 +68,7 @@ def _distributions(axes: Axes, estimate: ConductanceEstimate) -> None:
         (estimate.gi0, estimate.sigma_i, _INHIBITION, "gi"),
     ):
         axes.plot((mean + sd * z) / _NS, np.exp(-z * z / 2), color=colour, label=label)
-    dress(axes, "Conductance (nS)", "Relative density", "Distributions")
+    label_axes(axes, "Conductance (nS)", "Relative density", "Distributions")
     axes.set_ylim(bottom=0)
     legend(axes)
 
@@ -78,7 +78,7 @@ def _errors(axes: Axes, estimate: ConductanceEstimate) -> None:
     low, high = ((1 - 1 / (9 * count) + z / (3 * np.sqrt(count))) ** 3 for z in (-1.96, 1.96))
     axes.fill_between(frequency, low, high, color=COLOURS["raw"], alpha=0.3, linewidth=0)
     axes.plot(frequency, power, "o-", color=COLOURS["full"], markersize=4, clip_on=False)
-    dress(axes, "Frequency (Hz)", "Power over the model's", "Fit (grey: 95% by chance)")
+    label_axes(axes, "Frequency (Hz)", "Power over the model's", "Fit (grey: 95% by chance)")
     axes.set(xscale="log", yscale="log")
     if len(power) and power.min() > 0.2 and power.max() < 5:
         axes.set_ylim(0.2, 5)

@@ -44,7 +44,7 @@ class StandaloneFigure(Figure):
         return self.png(dpi=90)
 
 
-def dress(axes: Axes, x: str = "", y: str = "", title: str = "") -> None:
+def label_axes(axes: Axes, x: str = "", y: str = "", title: str = "") -> None:
     """Label `axes` and give them the common look."""
     axes.set(xlabel=x, ylabel=y)
     axes.set_title(title, loc="left", fontsize="medium")

@@ -13,7 +13,7 @@ from .._findings import Finding
 from .._units import quantity
 from ..recording import Recording
 from .calibration import MOHM, MS, MV, current_trace, zoom_on_peak
-from .figure import LINE, StandaloneFigure, dress, legend, report_rows, trace, write_rows
+from .figure import LINE, StandaloneFigure, label_axes, legend, report_rows, trace, write_rows
 from .style import COLOURS
 
 if TYPE_CHECKING:
@@ -38,8 +38,8 @@ def fit_figure(fit: ElectrodeFit, compensated: Recording | None = None) -> Stand
     ):
         trace(axes["V"], times, voltage / MV, role, label=label)
         trace(axes["Z"], times[zoom] / MS, voltage[zoom] / MV, role, linewidth=1.3)
-    dress(axes["V"], y="Voltage (mV)")
-    dress(axes["Z"], title="Around the highest peak")
+    label_axes(axes["V"], y="Voltage (mV)")
+    label_axes(axes["Z"], title="Around the highest peak")
     legend(axes["V"])
     current_trace(axes["I"], times, result.current, "Time (s)")
     current_trace(axes["J"], times[zoom] / MS, result.current[zoom], "Time (ms)")
@@ -66,7 +66,7 @@ def _series(
     axes.errorbar(fit.times, values, error, fmt="o", ms=3, color=COLOURS[role])
     missing = fit.times[~fit.determined]
     axes.plot(missing, missing * 0, "x", color=COLOURS["warning"], clip_on=False, in_layout=False)
-    dress(axes, y=label)
+    label_axes(axes, y=label)
     axes.set_xlim(0, fit.recording.duration)
     axes.set_ylim(min(1.2 * np.nanmin(values), 0), max(1.2 * np.nanmax(values), 1e-9))
 
@@ -130,10 +130,10 @@ def report_figure(sweeps: Sequence[FittedSweep]) -> StandaloneFigure:
     trace(axes["Z"], times, result.uncompensated().voltage[zoom] / MV, "raw", linewidth=1.3)
     trace(axes["Z"], times, result.voltage[zoom] / MV, "aec", linewidth=1.3)
     trace(axes["J"], times, result.current[zoom] * 1e12, "current", drawstyle="steps-post")
-    dress(axes["V"], y="Voltage (mV)")
-    dress(axes["Z"], title=f"Largest change of current (sweep {result.provenance['sweep']})")
-    dress(axes["I"], "Time (s)", "Current (pA)")
-    dress(axes["J"], "Time (ms)")
+    label_axes(axes["V"], y="Voltage (mV)")
+    label_axes(axes["Z"], title=f"Largest change of current (sweep {result.provenance['sweep']})")
+    label_axes(axes["I"], "Time (s)", "Current (pA)")
+    label_axes(axes["J"], "Time (ms)")
     legend(axes["V"])
 
     panels = (
@@ -149,7 +149,7 @@ def report_figure(sweeps: Sequence[FittedSweep]) -> StandaloneFigure:
         panel.plot(
             missing, missing * 0, "x", color=COLOURS["warning"], clip_on=False, in_layout=False
         )
-        dress(panel, "Sweep", label)
+        label_axes(panel, "Sweep", label)
         panel.set_ylim(min(1.2 * np.nanmin(values), 0), max(1.2 * np.nanmax(values), 1e-9))
         panel.locator_params(axis="x", integer=True)
         panel.set_xlim(numbers[0] - 0.5, numbers[-1] + 0.5)

@@ -6,7 +6,7 @@ import textwrap
 from typing import TYPE_CHECKING
 
 from .._units import UNITS
-from .figure import StandaloneFigure, dress, legend, trace
+from .figure import StandaloneFigure, label_axes, legend, trace
 from .style import COLOURS
 
 if TYPE_CHECKING:
@@ -27,17 +27,17 @@ def run_figure(run: ClampRun) -> StandaloneFigure:
         trace(axes, times, run.voltages[k] / UNITS["mV"], "aec", label="compensated")
         if run.truths is not None:
             trace(axes, times, run.truths[k] / UNITS["mV"], "truth", label="true")
-        dress(axes, y="Voltage (mV)", title=f"Cell {k}" if cells > 1 else "")
+        label_axes(axes, y="Voltage (mV)", title=f"Cell {k}" if cells > 1 else "")
         legend(axes)
         current = run.currents[k] / UNITS["nA"]
         trace(middle, times, current, "current", color=_SERIES[k], label=f"cell {k}")
-    dress(middle, y="Current (nA)")
+    label_axes(middle, y="Current (nA)")
     if cells > 1:
         legend(middle)
     for k, (label, values) in enumerate(run.conductances.items()):
         colour = _SERIES[(k + 1) % len(_SERIES)]
         trace(bottom, times, values / UNITS["nS"], "current", color=colour, label=label)
-    dress(bottom, "Time (s)", "Conductance (nS)")
+    label_axes(bottom, "Time (s)", "Conductance (nS)")
     if run.conductances:
         legend(bottom)
     if run.tripped:

@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 
 from .._findings import Finding
 from .._units import UNITS, quantity
-from .figure import LINE, StandaloneFigure, dress, legend, report_rows, trace, write_rows
+from .figure import LINE, StandaloneFigure, label_axes, legend, report_rows, trace, write_rows
 from .style import COLOURS
 
 if TYPE_CHECKING:
@@ -52,10 +52,10 @@ def spikes_figure(spikes: Spikes) -> StandaloneFigure:
     if len(left.lines) > 1:
         legend(left)
     left.plot(spikes.times, spikes.peaks / MV, ".", color=COLOURS["aec"])
-    dress(left, "Time (s)", "Voltage (mV)", "Trace")
+    label_axes(left, "Time (s)", "Voltage (mV)", "Trace")
     right.sharey(left)
     modes = [spikes.subthreshold_peaks / MV, spikes.peaks / MV]
-    dress(right, "Count", title="Peaks")
+    label_axes(right, "Count", title="Peaks")
     if any(mode.size for mode in modes):
         colours = [COLOURS["raw"], COLOURS["aec"]]
         right.hist(modes, 40, stacked=True, orientation="horizontal", color=colours, log=True)
@@ -79,8 +79,8 @@ def phase_figure(phase: PhasePlot) -> StandaloneFigure:
     alpha = min(3 / math.sqrt(voltage.shape[1]), 1)
     left.plot(phase.lags / MS, voltage, color=COLOURS["aec"], linewidth=0.7, alpha=alpha)
     right.plot(voltage, slope, color=COLOURS["aec"], linewidth=0.7, alpha=alpha)
-    dress(left, "Time from the peak (ms)", "Voltage (mV)", "Spikes")
-    dress(right, "Voltage (mV)", "dV/dt (V/s)", "Phase plane")
+    label_axes(left, "Time from the peak (ms)", "Voltage (mV)", "Spikes")
+    label_axes(right, "Voltage (mV)", "dV/dt (V/s)", "Phase plane")
     right.margins(x=0.03)
     return figure
 
@@ -102,8 +102,8 @@ def threshold_figure(found: SpikeThresholds) -> StandaloneFigure:
         ends = np.array([np.nanmin(found.slopes), np.nanmax(found.slopes)])
         line = found.intercept + found.regression_slope * ends
         right.plot(ends, line / MV, "--", color=COLOURS["truth"])
-    dress(left, "Time (s)", "Threshold (mV)")
-    dress(right, f"Slope over the {found.window / MS:g} ms before (mV/ms)")
+    label_axes(left, "Time (s)", "Threshold (mV)")
+    label_axes(right, f"Slope over the {found.window / MS:g} ms before (mV/ms)")
     for axes in (left, right):
         axes.margins(x=0.03)
     return figure
@@ -119,12 +119,12 @@ def quality_figure(quality: SpikeQuality) -> StandaloneFigure:
         summary.append(f"It is zero at {quality.best_scale:.2f} times the resistance in use")
     figure, left, right = reported(summary, quality.findings)
     left.plot(quality.currents / NA, quality.errors / MV, ".", color=COLOURS["aec"])
-    dress(left, "Current during the spike (nA)", "Peak less its prediction (mV)")
+    label_axes(left, "Current during the spike (nA)", "Peak less its prediction (mV)")
     left.margins(x=0.03)
     right.plot(quality.scales, quality.coefficients, color=COLOURS["aec"])
     right.plot(1, quality.coefficient, "o", color=COLOURS["truth"])
     title = "" if quality.scales.size else "No raw trace to mistune"
-    dress(right, "Electrode resistance over that in use", "Quality coefficient", title)
+    label_axes(right, "Electrode resistance over that in use", "Quality coefficient", title)
     right.set_ylim(-1.05, 1.05)
     for axes in (left, right):
         axes.axhline(0, color=COLOURS["raw"], linewidth=0.7)
@@ -145,9 +145,9 @@ def reliability_figure(found: SpikeReliability) -> StandaloneFigure:
     left.broken_barh(spans, (0.5, count), color=COLOURS["bridge"], alpha=0.5, lw=0, snap=False)
     for number, spikes in enumerate(found.trials, 1):
         left.vlines(spikes.times, number - 0.4, number + 0.4, color=COLOURS["aec"], linewidth=1)
-    dress(left, "Time (s)", "Trial", "Spikes, with events shaded")
+    label_axes(left, "Time (s)", "Trial", "Spikes, with events shaded")
     left.set(xlim=(0, found.trials[0].recording.duration), ylim=(count + 0.5, 0.5))
     left.locator_params(axis="y", integer=True)
     right.hist(found.event_jitter / MS, 12, color=COLOURS["aec"])
-    dress(right, "Jitter (ms)", "Events")
+    label_axes(right, "Jitter (ms)", "Events")
     return figure

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy.stats import norm
 
-from .figure import StandaloneFigure, dress, legend, trace
+from .figure import StandaloneFigure, label_axes, legend, trace
 from .spikes import MS, MV, reported
 from .style import COLOURS
 
@@ -35,13 +35,13 @@ def _distribution(axes: Axes, check: TheoryCheck) -> None:
     axes.stairs(density, edges / MV, fill=True, color=COLOURS["aec"], alpha=0.6, label="measured")
     x = (mean + sd * np.linspace(-4, 4, 200)) / MV
     axes.plot(x, norm.pdf(x, mean / MV, sd / MV), color=COLOURS["truth"], label="theory")
-    dress(axes, "Voltage (mV)", "Density (1/mV)")
+    label_axes(axes, "Voltage (mV)", "Density (1/mV)")
     legend(axes)
 
 
 def _spectrum(axes: Axes, check: TheoryCheck) -> None:
     curves, frequencies = check.curves, check.curves["frequencies"]
-    dress(axes, "Frequency (Hz); the shaded part is not judged", "Power (mV²/Hz)")
+    label_axes(axes, "Frequency (Hz); the shaded part is not judged", "Power (mV²/Hz)")
     for name, label, role, style in (
         ("spectrum", "measured", "aec", "o"),
         ("predicted", "theory", "truth", "-"),
@@ -62,7 +62,7 @@ def _cycles(axes: Axes, check: TheoryCheck) -> None:
     times = check.curves["times"] / MS
     trace(axes, times, check.curves["voltage"] / MV, "aec", label="measured")
     trace(axes, times, check.curves["predicted_voltage"] / MV, "truth", label="theory")
-    dress(axes, "Time (ms)", "Voltage (mV)")
+    label_axes(axes, "Time (ms)", "Voltage (mV)")
     legend(axes)
 
 
@@ -71,7 +71,7 @@ def _squares(axes: Axes, check: TheoryCheck) -> None:
     axes.plot(*curves["points"].T / MV, ".", color=COLOURS["aec"], markersize=2, alpha=0.4)
     axes.plot(*curves["square"].T / MV, color=COLOURS["bridge"], label="best square")
     axes.plot(*curves["predicted_square"].T / MV, "--", color=COLOURS["truth"], label="theory")
-    dress(axes, "V(t) (mV)", "V(t + T/4) (mV)")
+    label_axes(axes, "V(t) (mV)", "V(t + T/4) (mV)")
     axes.margins(0.05)
     axes.set_aspect("equal", adjustable="datalim")
     legend(axes)

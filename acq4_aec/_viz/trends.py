@@ -13,7 +13,7 @@ from .style import COLOURS
 
 if TYPE_CHECKING:
     from ..analysis._conductances.compare_injected import Recovery
-    from ..io._stored.analysis import Outcome
+    from ..io._stored.analysis import AnalysisRecord
     from .figure import StandaloneFigure
 
 _SIZES = {**UNITS, "%": 0.01}
@@ -57,7 +57,7 @@ def worded(name: str, value: float) -> str:
     return f"{value:{'.0f' if abs(value) >= 100 else '.3g'}} {unit}".strip()
 
 
-def tables(outcome: Outcome) -> dict[str, dict[str, str]]:
+def tables(outcome: AnalysisRecord) -> dict[str, dict[str, str]]:
     """Return an outcome's figures by their labels, under headings."""
     values, result = outcome.values, outcome.result
     predicted = {row["name"]: row for row in result.get("comparisons", ())}
@@ -82,9 +82,9 @@ def tables(outcome: Outcome) -> dict[str, dict[str, str]]:
     return {"": rows | ({"Trace": outcome.trace} if rows else {})}
 
 
-def trend_figure(outcomes: Sequence[Outcome]) -> StandaloneFigure:
+def trend_figure(outcomes: Sequence[AnalysisRecord]) -> StandaloneFigure:
     """Draw up to four values against the sweep's number. A cross marks a sweep with none."""
-    from .figure import StandaloneFigure, dress, legend
+    from .figure import StandaloneFigure, label_axes, legend
 
     names = [name for name in _VALUES if any(name in each.values for each in outcomes)][:4]
     figure = StandaloneFigure(11, 6)
@@ -102,7 +102,7 @@ def trend_figure(outcomes: Sequence[Outcome]) -> StandaloneFigure:
         missing = numbers[np.isnan(values)]
         foot: dict[str, Any] = {"transform": axes.get_xaxis_transform(), "clip_on": False}
         axes.plot(missing, missing * 0, "x", color=COLOURS["warning"], in_layout=False, **foot)
-        dress(axes, "Sweep (× has no value)", f"{label} ({unit})" if unit else label)
+        label_axes(axes, "Sweep (× has no value)", f"{label} ({unit})" if unit else label)
         if np.nanmin(values) > 0:
             axes.set_ylim(0, 1.2 * np.nanmax([values, injected]))
         axes.set_xlim(numbers[0] - 0.5, numbers[-1] + 0.5)
@@ -114,7 +114,7 @@ def recovery_figure(recovery: Recovery) -> StandaloneFigure:
     """Draw injected beside recovered means and SDs, and their distributions."""
     from scipy.stats import norm
 
-    from .figure import dress, legend
+    from .figure import label_axes, legend
     from .spikes import reported
 
     estimate = recovery.estimate
@@ -132,7 +132,7 @@ def recovery_figure(recovery: Recovery) -> StandaloneFigure:
     x, errors = np.arange(len(LABELS)), np.abs(ends - found)
     left.bar(x - 0.2, injected, 0.38, color=COLOURS["raw"], label="injected")
     left.bar(x + 0.2, found, 0.38, yerr=errors, color=COLOURS["aec"], label="recovered (95%)")
-    dress(left, y="Conductance (nS)")
+    label_axes(left, y="Conductance (nS)")
     left.set_xticks(x, LABELS.values())
     left.set_xlim(-0.6, 3.6)
     for k, (name, role) in enumerate((("ge", "bridge"), ("gi", "aec"))):
@@ -141,7 +141,7 @@ def recovery_figure(recovery: Recovery) -> StandaloneFigure:
         if (sd := found[k + 2]) > 0:
             g = found[k] + sd * np.linspace(-3.5, 3.5, 141)
             right.plot(g, norm.pdf(g, found[k], sd), color=colour, label=name)
-    dress(right, "Conductance (nS); bars are injected, lines recovered", "Density (1/nS)")
+    label_axes(right, "Conductance (nS); bars are injected, lines recovered", "Density (1/nS)")
     for axes in (left, right) if right.lines else (left,):
         legend(axes)
     return figure

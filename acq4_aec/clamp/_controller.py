@@ -14,7 +14,7 @@ from .._equations.codegen import is_compiled
 from .._errors import InputError, PathMismatchError
 from ..electrode._calibration.result import Calibration
 from ._engine import records as at
-from ._engine.engine import Engine, Site, make_program
+from ._engine.engine import Engine, LoopElectrode, make_program
 from ._engine.step import entries
 from ._mechanisms.base import Mechanism, checked_seed, labelled
 from ._mechanisms.time_courses import MAX_CELLS, CellPotential
@@ -137,7 +137,7 @@ class Controller:
         self.calibrations, self.dt = _checked_calibrations(calibration)
         self._loop, self._cells = split(settings, len(self.calibrations))
         self._sites = [
-            Site(*pair, self._loop.allow_unstable)
+            LoopElectrode(*pair, self._loop.allow_unstable)
             for pair in zip(self.calibrations, self._cells, strict=True)
         ]
         self._require_cells()

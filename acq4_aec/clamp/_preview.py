@@ -11,7 +11,7 @@ import numpy as np
 
 from .._checks import Array, positive, sample_count, signal
 from .._errors import InputError
-from ._engine.engine import Engine, Site
+from ._engine.engine import Engine, LoopElectrode
 from ._mechanisms.base import Mechanism, labelled
 from ._mechanisms.time_courses import CellPotential
 from ._protocol import checked_mechanisms
@@ -67,7 +67,7 @@ def preview(
         Uneven sample times (s), rising from 0.
     """
     checked = checked_mechanisms(mechanisms)
-    sites = [Site(None, CellSettings())] * cells_needed(checked)
+    sites = [LoopElectrode(None, CellSettings())] * cells_needed(checked)
     engine = Engine(checked, sites, positive("dt", dt), LoopSettings(), "dry")
     return run_dry(engine, draw_seeds(checked), duration, voltage, times)
 

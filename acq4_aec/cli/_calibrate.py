@@ -49,7 +49,7 @@ def register(subparsers: Any) -> None:
 def _run(args: argparse.Namespace) -> int:
     from ..electrode._calibration.calibrate import calibrate
     from ..electrode._errors import CalibrationError
-    from ..io._stored.calibration import FIGURES
+    from ..io._stored.calibration import SUMMARY_FIELDS
 
     out = _options.output_path(args, "calibration", ".ma")
     plot = _options.plot_path(args, out)
@@ -75,7 +75,7 @@ def _run(args: argparse.Namespace) -> int:
     if plot:
         _draw(calibration, plot, args)
     if args.json:
-        names = ("electrode_resistance", *FIGURES, *_ALSO_REPORTED)
+        names = ("electrode_resistance", *SUMMARY_FIELDS, *_ALSO_REPORTED)
         figures = {name: getattr(calibration, name) for name in names}
         print_json({"input": args.file, **figures, "output": out, "plot": plot})
     else:

@@ -10,7 +10,7 @@ from ._board_options import above_zero, add_board_options, make_board, name_of
 from ._console import add_command, note, print_json, print_rows, progress
 
 if TYPE_CHECKING:
-    from ..rigs._realtime.board_check import Report
+    from ..rigs._realtime.board_check import BoardCheckReport
 
 _EXAMPLE = """\
 acq4-aec check
@@ -81,7 +81,7 @@ def _run(args: argparse.Namespace) -> int:
     return int(bool(report.problems))
 
 
-def _rows(report: Report) -> dict[str, object]:
+def _rows(report: BoardCheckReport) -> dict[str, object]:
     rows: dict[str, object] = {
         f"At {row['rate'] / 1e3:g} kHz": row.get("error")
         or (

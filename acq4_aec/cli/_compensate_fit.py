@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from .._batch import fit_folder as _batch
-from .._batch.fit_file import FIGURES, FitOptions, fit_file
+from .._batch.fit_file import SUMMARY_FIELDS, FitOptions, fit_file
 from .._batch.process_pool import cores, run_jobs
 from .._errors import FileError, InputError
 from .._viz.fit import report_figure
@@ -81,11 +81,13 @@ def _print_file(name: str, report: dict[str, Any]) -> None:
             "Membrane time constant",
         )
         units = ("MΩ", "ms", "MΩ", "ms")
-        print_rows({a: f"{b} {c}" for a, b, c in zip(labels, _figures(report), units, strict=True)})
+        print_rows(
+            {a: f"{b} {c}" for a, b, c in zip(labels, _summary_rows(report), units, strict=True)}
+        )
     else:
         print(f"{name}: {report['fitted']} of {len(sweeps)} sweeps fitted")
         rows = [
-            (str(s["sweep"]), *_figures(s), "not fitted" if s["error"] else _codes(s))
+            (str(s["sweep"]), *_summary_rows(s), "not fitted" if s["error"] else _codes(s))
             for s in sweeps
         ]
         _print_table(("Sweep", *_HEADS, "Notes"), rows)
@@ -127,7 +129,7 @@ def _folder(args: argparse.Namespace, folder: Path, options: FitOptions) -> int:
 
 def _plan(
     args: argparse.Namespace, folder: Path, options: FitOptions
-) -> tuple[Path, list[_batch.Job]]:
+) -> tuple[Path, list[_batch.FitJob]]:
     if args.plot:
         raise InputError(
             "A folder gets a figure for each file, so --plot takes no name. Leave it out."
@@ -161,12 +163,12 @@ def _plan(
         "overwrite": args.overwrite,
     }
     return results, [
-        _batch.Job(path=path, output=output, draw=report_figure, **shared)
+        _batch.FitJob(path=path, output=output, draw=report_figure, **shared)
         for path, output in zip(files, outputs, strict=True)
     ]
 
 
-def _remove_empty(results: Path, jobs: list[_batch.Job]) -> None:
+def _remove_empty(results: Path, jobs: list[_batch.FitJob]) -> None:
     """Remove the folders that were made for files that failed."""
     made = {folder for job in jobs for folder in job.output.parents if results in folder.parents}
     for folder in sorted(made, reverse=True):
@@ -180,7 +182,7 @@ def _print_folder(reports: list[dict[str, Any]]) -> None:
         name, sweeps = report["name"], report.get("sweeps", ())
         fitted = f"{report['fitted']}/{len(sweeps)}" if sweeps else "-"
         rows.append(
-            (name, fitted, *_figures(report), _codes(report) if sweeps else report["status"])
+            (name, fitted, *_summary_rows(report), _codes(report) if sweeps else report["status"])
         )
         told = [report.get("error"), report.get("reason"), *report.get("warnings", ())]
         reasons += [(name, message) for message in told if message]
@@ -195,7 +197,14 @@ def _write_summary(results: Path, reports: list[dict[str, Any]]) -> Path:
     table = csv.writer(text)
     units = ("ohm", "s", "ohm", "s")
     table.writerow(
-        ["file", "sweep", "status", *map("{} ({})".format, FIGURES, units), "findings", "message"]
+        [
+            "file",
+            "sweep",
+            "status",
+            *map("{} ({})".format, SUMMARY_FIELDS, units),
+            "findings",
+            "message",
+        ]
     )
     for report in reports:
         for row in report.get("sweeps") or [report]:
@@ -206,7 +215,7 @@ def _write_summary(results: Path, reports: list[dict[str, Any]]) -> Path:
                     report["name"],
                     row.get("sweep"),
                     status,
-                    *map(row.get, FIGURES),
+                    *map(row.get, SUMMARY_FIELDS),
                     _codes(row),
                     message,
                 ]
@@ -215,8 +224,8 @@ def _write_summary(results: Path, reports: list[dict[str, Any]]) -> Path:
     return write_atomically(path, text.getvalue().encode("utf-8-sig", "replace"), overwrite=False)
 
 
-def _figures(report: dict[str, Any]) -> list[str]:
-    values = zip(map(report.get, FIGURES), _UNITS, strict=True)
+def _summary_rows(report: dict[str, Any]) -> list[str]:
+    values = zip(map(report.get, SUMMARY_FIELDS), _UNITS, strict=True)
     return ["-" if value is None else f"{value / unit:.4g}" for value, unit in values]
 
 

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from .._acq4_config.edits import Amplifier, Edit, edits, find_amplifiers, find_loops
-from .._acq4_config.parser import Entry, read_config
+from .._acq4_config.edits import ConfiguredAmplifier, Edit, edits, find_amplifiers, find_loops
+from .._acq4_config.parser import ConfigEntry, read_config
 from .._acq4_config.protocols import LoopTarget, loop_protocols, protocols
 from ..io._files import write_atomically
 from ._console import add_command, print_json
@@ -92,7 +92,7 @@ def _print_edits(changes: Sequence[Edit]) -> None:
 
 
 def _write_protocols(
-    out: Path, amplifiers: Sequence[Amplifier], loops: Sequence[LoopTarget]
+    out: Path, amplifiers: Sequence[ConfiguredAmplifier], loops: Sequence[LoopTarget]
 ) -> tuple[list[Path], list[Path]]:
     """Return the files that now hold our protocols, and those left with other content."""
     written: list[Path] = []
@@ -110,7 +110,7 @@ def _write_protocols(
     return written, kept
 
 
-def _task_folder(config: Entry) -> Path:
+def _task_folder(config: ConfigEntry) -> Path:
     modules = config.section.get("modules")
     for module in modules.section.values() if modules else ():
         folder = module.get("config", "taskDir")
@@ -119,7 +119,7 @@ def _task_folder(config: Entry) -> Path:
     return config.path.resolve().parent / "protocols"
 
 
-def _notes(amplifiers: Sequence[Amplifier]) -> list[str]:
+def _notes(amplifiers: Sequence[ConfiguredAmplifier]) -> list[str]:
     notes = []
     for target in (amplifier.target for amplifier in amplifiers):
         if target.driver in ("DAQGeneric", "AxoPatch200"):

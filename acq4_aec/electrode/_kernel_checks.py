@@ -148,7 +148,7 @@ def clipping(measured: Measurement, recording: Recording) -> list[Finding]:
     return found
 
 
-def circumstances(measured: Measurement) -> list[Finding]:
+def report_spikes_and_hum(measured: Measurement) -> list[Finding]:
     """Report what was met and dealt with."""
     found = []
     if measured.spikes.size:

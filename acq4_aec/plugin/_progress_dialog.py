@@ -13,7 +13,7 @@ Cancelled = Callable[[], bool]
 
 
 @contextmanager
-def attended(
+def progress_dialog(
     title: str, progress: Progress | None, cancelled: Cancelled | None
 ) -> Iterator[tuple[Progress | None, Cancelled | None]]:
     """Yield hooks that keep the windows alive behind a dialog, which Esc or Cancel ends.

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from .._errors import AECError
-from ..electrode._calibration.history import Entry
+from ..electrode._calibration.history import HistoryEntry
 from ..electrode._calibration.result import Calibration
 from ..electrode._errors import CalibrationError
 from ..electrode.bench._base import Check
@@ -23,7 +23,9 @@ if TYPE_CHECKING:
 NO_DIRECTORY = "Nothing was saved: no storage directory is set in the Data Manager."
 
 
-def keep_calibration(clamp: AECClamp, calibration: Calibration, *, loop: bool = False) -> Entry:
+def keep_calibration(
+    clamp: AECClamp, calibration: Calibration, *, loop: bool = False
+) -> HistoryEntry:
     """Store and log a good calibration, and enter it in the clamp's history."""
     info = {"__timestamp__": float(calibration.created), **embed(calibration)["summary"]}
     path, note = _store(clamp.dm, f"AEC_{clamp.name()}" + "_loop" * loop, calibration.save, info)

@@ -14,7 +14,7 @@ from .._errors import AECError
 _POLL_MS = 50
 
 
-class Job:
+class BackgroundJob:
     """A worker's view of its run. The window reads these attributes; no Qt object crosses over."""
 
     def __init__(self) -> None:
@@ -27,7 +27,7 @@ class Job:
     def report(self, stage: str, fraction: float) -> None:
         self.stage = (stage, fraction)
 
-    def run(self, work: Callable[[Job], Any]) -> None:
+    def run(self, work: Callable[[BackgroundJob], Any]) -> None:
         try:
             self.result = work(self)
         except AECError as error:
@@ -54,7 +54,7 @@ class Worker(QtCore.QObject):
 
     def __init__(self, parent: Any) -> None:
         super().__init__(parent)
-        self.job: Job | None = None
+        self.job: BackgroundJob | None = None
         self.label = ""
         self._timer = QtCore.QTimer(self)
         self._timer.timeout.connect(self._poll)
@@ -66,14 +66,14 @@ class Worker(QtCore.QObject):
     def start(
         self,
         label: str,
-        work: Callable[[Job], Any],
-        done: Callable[[Job], None],
+        work: Callable[[BackgroundJob], Any],
+        done: Callable[[BackgroundJob], None],
         partial: Callable[[Any], None] | None = None,
     ) -> None:
         """Run `work` unless a job is running. `partial` gets what it puts in ``job.partial``."""
         if self.busy:
             return
-        self.job, self.label = Job(), label
+        self.job, self.label = BackgroundJob(), label
         self._done, self._partial, self._seen = done, partial, None
         # Not a daemon: at exit it must be allowed to put the amplifier back.
         self._thread = threading.Thread(target=self.job.run, args=(work,), name=f"AEC: {label}")

@@ -9,7 +9,7 @@ import numpy as np
 import pyqtgraph as pg
 from pyqtgraph.Qt import QtCore
 
-from .._viz.charts import Cells, Chart, Line
+from .._viz.charts import Cells, Chart, Curve
 from .._viz.style import COLOURS
 
 _INK = "#333333"
@@ -90,7 +90,7 @@ def _fill(plot: Any, chart: Chart) -> None:
         _fill_cells(plot, chart.cells)
 
 
-def _look(line: Line) -> dict[str, Any]:
+def _look(line: Curve) -> dict[str, Any]:
     colour, short = COLOURS[line.role], line.x.size <= _THICK_UP_TO
     look: dict[str, Any] = {"pen": None, "antialias": short}
     if ":" in line.style:

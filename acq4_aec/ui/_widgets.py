@@ -27,7 +27,9 @@ def age(calibration: Calibration) -> str:
     return f"{seconds / 86400:.0f} days ago"
 
 
-def standing(calibration: Calibration, doubts: Sequence[Finding] = ()) -> tuple[str, str]:
+def calibration_verdict(
+    calibration: Calibration, doubts: Sequence[Finding] = ()
+) -> tuple[str, str]:
     """Return the verdict on a calibration as it stands now, and a few words for it."""
     verdict = verdict_of(calibration.findings)
     if verdict == "failed":
@@ -58,7 +60,7 @@ def alert(severity: str) -> str:
     return f"color: {COLOURS[severity]}; font-weight: bold"
 
 
-class Field(QtWidgets.QDoubleSpinBox):
+class UnitSpinBox(QtWidgets.QDoubleSpinBox):
     """A number shown in `unit`, of `size` in SI. With `blank`, the lowest value means "choose"."""
 
     def __init__(
@@ -84,7 +86,7 @@ class Field(QtWidgets.QDoubleSpinBox):
         self.blockSignals(False)
 
 
-class Report(QtWidgets.QTextBrowser):
+class VerdictView(QtWidgets.QTextBrowser):
     """A verdict, then findings with their remedies, then figures."""
 
     def __init__(self) -> None:
@@ -147,7 +149,7 @@ def two_columns(tab: Any, side: Iterable[Any], main: Any) -> None:
         if isinstance(item, QtWidgets.QLayout):
             stack.addLayout(item)
         else:
-            stack.addWidget(item, int(isinstance(item, Report)))
+            stack.addWidget(item, int(isinstance(item, VerdictView)))
     layout = QtWidgets.QHBoxLayout(tab)
     layout.setSpacing(10)
     layout.addWidget(column)

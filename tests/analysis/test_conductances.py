@@ -5,7 +5,7 @@ import pytest
 from scipy.linalg import cholesky, solve_triangular, toeplitz
 
 import acq4_aec as aec
-from acq4_aec.analysis._conductances.model import Model, Trace
+from acq4_aec.analysis._conductances.model import Trace, VmTModel
 from tests.analysis.conductance_chain import inject
 from tests.analysis.point_conductance import (
     CELL,
@@ -117,7 +117,7 @@ def test_the_filter_gives_the_papers_likelihood():
     )
     known = {"mean": -60.0, "log_total": np.log(90), "var_e": 40.0, "var_i": 300.0}
     none = dict.fromkeys(("b1", "b2", "noise", "colour"), 0.0)
-    error, variance = Model(trace, smoothing=0).predict(known | none)
+    error, variance = VmTModel(trace, smoothing=0).predict(known | none)
 
     current = 400 * np.diff(v) / 0.05 - 90 * (-60 - v[:-1])
     covariance = sum(

@@ -15,7 +15,7 @@ from acq4_aec.analysis._conductances.compare_injected import recover
 from acq4_aec.clamp import Conductance, ConductanceNoise, Controller, Current
 from acq4_aec.io._readers.metaarray import metaarray_bytes
 from acq4_aec.io._stored import analysis as _analysis_file
-from acq4_aec.io._stored.analysis import Outcome, load_outcome, store
+from acq4_aec.io._stored.analysis import AnalysisRecord, load_outcome, store
 from acq4_aec.io._stored.sweep import sweep_info, sweep_layout
 from acq4_aec.rigs import Cell, VirtualRig, closed_loop
 
@@ -90,7 +90,9 @@ def test_a_further_cell_of_a_run_gets_only_its_spikes(tmp_path):
 
 
 def test_a_failed_write_leaves_nothing_and_numbers_are_never_reused(tmp_path, monkeypatch):
-    outcome = Outcome(analysis="fit", source="µ", result={"x": np.nan}, figures={"fit": b"png"})
+    outcome = AnalysisRecord(
+        analysis="fit", source="µ", result={"x": np.nan}, figures={"fit": b"png"}
+    )
     (tmp_path / "aec_A_fit_004_fit.png").write_bytes(b"mine")
     stored = store(outcome, tmp_path, "AEC_a_fit")
     assert stored.files[-1].name == "AEC_a_fit_005.json"

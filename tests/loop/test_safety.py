@@ -20,9 +20,9 @@ from acq4_aec.io._stored.run import load_run
 from acq4_aec.rigs import Amplifier, Loop, LoopError, UnsafeOutputError, VirtualBoard, VirtualRig
 from acq4_aec.rigs._realtime import port_daqmx as _daqmx
 from acq4_aec.rigs._realtime import watchdog as _watch
-from acq4_aec.rigs._realtime.messages import OPEN_LOOP_COLUMNS, Job
-from acq4_aec.rigs._realtime.subprocess_host import Patience
-from acq4_aec.rigs._realtime.subprocess_main import Sweep
+from acq4_aec.rigs._realtime.messages import OPEN_LOOP_COLUMNS, SweepJob
+from acq4_aec.rigs._realtime.subprocess_host import StallTimer
+from acq4_aec.rigs._realtime.subprocess_main import RunningSweep
 from tests.clamp.bench import calibration
 
 psutil = pytest.importorskip("psutil")
@@ -157,9 +157,11 @@ def test_a_cancelled_calibration(loop, state):
 
 
 def test_an_exception_in_the_loops_process(state, monkeypatch):
-    job = Job(board=board(), dt=DT, ticks=100, columns=OPEN_LOOP_COLUMNS)
-    watch, replies = _watch.Watch(job), []
-    sweep = Sweep(lambda *reply: replies.append(reply), pickle.dumps(job), watch.name, LONG, ".")
+    job = SweepJob(board=board(), dt=DT, ticks=100, columns=OPEN_LOOP_COLUMNS)
+    watch, replies = _watch.Watchdog(job), []
+    sweep = RunningSweep(
+        lambda *reply: replies.append(reply), pickle.dumps(job), watch.name, LONG, "."
+    )
 
     def fail(*_):
         state["output"][0] = 5.0
@@ -287,6 +289,6 @@ def test_a_pause_of_the_whole_machine_is_not_a_hang(monkeypatch):
             "acq4_aec.rigs._realtime.subprocess_host.time",
             type("Time", (), {"monotonic": clock.__next__}),
         )
-        patience = Patience(1.0)
+        patience = StallTimer(1.0)
         verdicts = [patience.exhausted(7) for _ in range(12)]
     assert verdicts == [False] * 9 + [True] * 3

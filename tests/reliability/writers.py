@@ -21,7 +21,7 @@ from tests.reliability.stored import FOLDER
 class PlainCheck(Check):
     title = "Check"
 
-    def _figures(self):
+    def _summary_rows(self):
         return {}
 
 

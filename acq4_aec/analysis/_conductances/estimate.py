@@ -14,7 +14,7 @@ from ..._findings import Finding
 from ...recording import Recording, require_recording
 from .._passive_cell import PassiveCell, require_cell
 from . import intervals as verdict
-from .model import Model, Trace
+from .model import Trace, VmTModel
 from .result import ConductanceEstimate, checksum, refusal
 from .select_data import SHORTEST, require_hidden_input, usable_stretches
 from .time_step import best_fit, error_spectrum, fit_from_afar, is_clean
@@ -99,7 +99,7 @@ def estimate_conductances(
         if method == "paper":
             if smoothing is None:
                 settings["smoothing"] = 0.0 if is_clean(trace, -0.05) else _PAPER_SMOOTHING
-            model = Model(trace, smoothing=settings["smoothing"])
+            model = VmTModel(trace, smoothing=settings["smoothing"])
             fit = fit_from_afar(model, total)
         else:
             model, fit = best_fit(trace, total)

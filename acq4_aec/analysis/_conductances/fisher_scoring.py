@@ -31,7 +31,7 @@ class Free:
 
 
 @dataclass(frozen=True)
-class Optimum:
+class ScoringOptimum:
     """The best values, with the covariance of those in `names` and the standardised errors."""
 
     values: dict[str, float]
@@ -106,7 +106,7 @@ def _inverse(matrix: Array) -> Array:
     return np.linalg.inv(matrix / scales + 1e-10 * np.eye(size.size)) / scales
 
 
-def maximise(predict: Predictor, start: Values, free: Mapping[str, Free]) -> Optimum:
+def maximise(predict: Predictor, start: Values, free: Mapping[str, Free]) -> ScoringOptimum:
     """Fit the `free` parameters from `start`, which also holds the fixed ones.
 
     The covariance is the sandwich estimate, which stays right where errors are not Gaussian.
@@ -142,4 +142,6 @@ def maximise(predict: Predictor, start: Values, free: Mapping[str, Free]) -> Opt
             break
     with np.errstate(all="ignore"):
         residuals = rows[0] / np.sqrt(rows[1])
-    return Optimum(surface.values(point), surface.names, covariance, cost, residuals, converged)
+    return ScoringOptimum(
+        surface.values(point), surface.names, covariance, cost, residuals, converged
+    )

@@ -8,8 +8,8 @@ import numpy as np
 
 from ..._findings import Finding
 from ...electrode._artefacts import robust_sd
-from .fisher_scoring import Optimum
-from .model import Model
+from .fisher_scoring import ScoringOptimum
+from .model import VmTModel
 from .result import LABELS, refusal
 from .select_data import LEAVE_OUT
 from .time_step import misfit
@@ -24,7 +24,7 @@ _CHECK_CELL = (
 )
 
 
-def figures(model: Model, fit: Optimum) -> Figures:
+def figures(model: VmTModel, fit: ScoringOptimum) -> Figures:
     """Return each quantity with its 95% interval. The means may still be negative."""
     trace, total, mean = model.trace, math.exp(fit.values["log_total"]), fit.values["mean"]
     ge0, gi0 = trace.means(mean, total)
@@ -51,7 +51,7 @@ def figures(model: Model, fit: Optimum) -> Figures:
     return found
 
 
-def require_consistent(model: Model, fit: Optimum, found: Figures) -> None:
+def require_consistent(model: VmTModel, fit: ScoringOptimum, found: Figures) -> None:
     """Refuse a fit that failed, or that needs what no cell has."""
     hint = f" {LEAVE_OUT}" if model.has_current else ""
     if model.is_paper:
@@ -85,7 +85,7 @@ def require_consistent(model: Model, fit: Optimum, found: Figures) -> None:
         )
 
 
-def check_total(model: Model, fit: Optimum, total: float) -> list[Finding]:
+def check_total(model: VmTModel, fit: ScoringOptimum, total: float) -> list[Finding]:
     """Compare a given total conductance with what the trace's own time course shows."""
     free = model.fit(total, known=False, near=fit.values)
     seen = math.exp(free.values["log_total"])
@@ -105,7 +105,7 @@ def check_total(model: Model, fit: Optimum, total: float) -> list[Finding]:
     return [Finding("time_constant_mismatch", "warning", message)]
 
 
-def noise(model: Model, fit: Optimum) -> float:
+def noise(model: VmTModel, fit: ScoringOptimum) -> float:
     """Return the recording noise, as the SD (mV) of white noise on each sample."""
     gain = model.block * (1 + fit.values["colour"]) ** 2
     fitted = gain * fit.values["noise"]
@@ -117,7 +117,7 @@ def noise(model: Model, fit: Optimum) -> float:
     return math.sqrt(fitted)
 
 
-def current_ratio(model: Model, found: Figures) -> float:
+def current_ratio(model: VmTModel, found: Figures) -> float:
     """Return the size of the mean inhibitory current over that of the leak."""
     trace = model.trace
     potential = trace.kept(trace.voltage).mean()
@@ -125,7 +125,7 @@ def current_ratio(model: Model, found: Figures) -> float:
     return float(inhibitory / max(trace.leak * abs(potential - trace.rest), 1e-6))
 
 
-def cautions(model: Model, fit: Optimum, found: Figures) -> list[Finding]:
+def cautions(model: VmTModel, fit: ScoringOptimum, found: Figures) -> list[Finding]:
     """Return the warnings that a usable estimate carries."""
     said = {}
     if (ratio := current_ratio(model, found)) < _WEAK_INHIBITION:
@@ -169,7 +169,7 @@ def cautions(model: Model, fit: Optimum, found: Figures) -> list[Finding]:
     return [Finding(code, "warning", message) for code, message in said.items()]
 
 
-def _line(fit: Optimum, step: float) -> float | None:
+def _line(fit: ScoringOptimum, step: float) -> float | None:
     """Return the frequency (Hz) of a spectral line that stands far above its neighbours."""
     power = np.abs(np.fft.rfft(fit.residuals)) ** 2
     peak = int(power[1:].argmax()) + 1

@@ -19,7 +19,7 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.signal import lfilter
 
 from ..._checks import Array
-from .fisher_scoring import Free, Optimum, Values, maximise
+from .fisher_scoring import Free, ScoringOptimum, Values, maximise
 from .kalman import SETTLING, innovations
 
 _BESSEL_DELAY = 0.336  # group delay times cutoff, for four poles
@@ -56,7 +56,7 @@ class Trace:
         return ge0, synaptic - ge0
 
 
-class Model:
+class VmTModel:
     """The likelihood of a trace in blocks of `block` samples; with `smoothing`, the paper's."""
 
     def __init__(self, trace: Trace, block: int = 1, smoothing: float | None = None) -> None:
@@ -136,7 +136,7 @@ class Model:
         # The earlier potentials are left loose, for the first points to settle.
         return covariance + np.diag([0.01, 1.0, 1.0, 0.0, 0.0, values["noise"]])
 
-    def fit(self, total: float, *, known: bool, near: Values | None = None) -> Optimum:
+    def fit(self, total: float, *, known: bool, near: Values | None = None) -> ScoringOptimum:
         """Maximise the likelihood, from `total` or with it `known`, and from an earlier fit."""
         start, free = self._parameters(total)
         if not known:

@@ -7,8 +7,8 @@ import math
 import numpy as np
 
 from ..._checks import Array
-from .fisher_scoring import Optimum
-from .model import Model, Trace
+from .fisher_scoring import ScoringOptimum
+from .model import Trace, VmTModel
 from .result import refusal
 
 _USUAL_STEP = 0.3  # ms; above 1.7 kHz a real recording holds only noise
@@ -18,7 +18,7 @@ _MOST_SPREAD = 0.46  # of a block's weight on those before; averaging alone puts
 _FILTERED_ABOVE = 0.15  # kHz: a misfit above this may be a filter's, and longer blocks may cure it
 
 
-def best_fit(trace: Trace, total: float | None) -> tuple[Model, Optimum]:
+def best_fit(trace: Trace, total: float | None) -> tuple[VmTModel, ScoringOptimum]:
     """Fit with the shortest blocks that leave white errors."""
     fastest = min(trace.tau_e, trace.tau_i, trace.capacitance / (total or trace.leak))
     block = max(round(min(_USUAL_STEP, fastest / 5) / trace.dt), 1)
@@ -31,22 +31,22 @@ def best_fit(trace: Trace, total: float | None) -> tuple[Model, Optimum]:
             f"constant is {fastest:.3g} ms. Record at 10 kHz with the filter at 3 kHz or above, "
             "and check the capacitance and the input resistance.",
         )
-    model = Model(trace, block)
+    model = VmTModel(trace, block)
     fit = fit_from_afar(model, total)
     if block > 1 and np.diff(trace.stretches).sum() <= _MOST_SAMPLES and is_clean(trace, -0.6):
-        finer = Model(trace, 1)
+        finer = VmTModel(trace, 1)
         if not misfit(found := _refit(finer, fit, total), finer.step) and found.converged:
             return finer, found
     tried, result = model, fit
     while _looks_filtered(tried, result):
         if 2 * tried.step > fastest / 2:
             return model, fit
-        tried = Model(trace, 2 * tried.block)
+        tried = VmTModel(trace, 2 * tried.block)
         result = _refit(tried, result, total)
     return tried, result
 
 
-def fit_from_afar(model: Model, total: float | None) -> Optimum:
+def fit_from_afar(model: VmTModel, total: float | None) -> ScoringOptimum:
     """Fit without an earlier result to start from."""
     if model.size < 100:
         raise refusal(
@@ -64,12 +64,12 @@ def fit_from_afar(model: Model, total: float | None) -> Optimum:
     return min(fits, key=lambda fit: fit.cost)
 
 
-def _refit(model: Model, earlier: Optimum, total: float | None) -> Optimum:
+def _refit(model: VmTModel, earlier: ScoringOptimum, total: float | None) -> ScoringOptimum:
     start = total or math.exp(earlier.values["log_total"])
     return model.fit(start, known=total is not None, near=earlier.values)
 
 
-def _looks_filtered(model: Model, fit: Optimum) -> bool:
+def _looks_filtered(model: VmTModel, fit: ScoringOptimum) -> bool:
     found = misfit(fit, model.step, above=_FILTERED_ABOVE)
     return bool(found) or fit.values["b1"] + fit.values["b2"] > _MOST_SPREAD
 
@@ -97,7 +97,7 @@ def error_spectrum(residuals: Array, step: float) -> Array:
     return np.array([centres, np.add.reduceat(power, edges) / counts, counts])
 
 
-def misfit(fit: Optimum, step: float, above: float = 0.0) -> tuple[float, float] | None:
+def misfit(fit: ScoringOptimum, step: float, above: float = 0.0) -> tuple[float, float] | None:
     """Return the frequency (kHz) and power of the band that is furthest from white, if any is."""
     frequency, power, count = error_spectrum(fit.residuals, step)
     # The cube root of a mean of exponential variables is close to normal.

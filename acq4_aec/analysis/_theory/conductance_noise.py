@@ -24,7 +24,7 @@ from ...recording import Recording, require_recording
 from .._passive_cell import PassiveCell, require_cell
 from .result import Comparison, TheoryCheck
 from .signal_chain import Response, SignalChain, through
-from .spectrum import SPECTRUM_ERROR, Spectrum, Stretch, in_si
+from .spectrum import SPECTRUM_ERROR, Spectrum, StationarySegment, in_si
 from .white_noise import drowned
 
 
@@ -111,7 +111,7 @@ def check_conductance_noise(
     total = cell.leak + sum(synapse.mean for synapse in synapses)
     tau = cell.capacitance / total
     memory = tau + max(synapse.tau for synapse in synapses if synapse.sd)
-    stretch = Stretch.of(recording, start, stop, tau, max(30 * memory, 0.5))
+    stretch = StationarySegment.of(recording, start, stop, tau, max(30 * memory, 0.5))
     spectrum, values = Spectrum(stretch, memory), stretch.values
     mean = _mean(cell, synapses, total, holding)
     strength = sum(synapse.sd**2 for synapse in synapses) / total**2

@@ -36,7 +36,7 @@ def in_si(unit: str, **values: Any) -> dict[str, float]:
 
 
 @dataclass(frozen=True)
-class Stretch:
+class StationarySegment:
     """Part of a sweep; `usable` is false around spikes."""
 
     voltage: Array
@@ -49,7 +49,7 @@ class Stretch:
     @classmethod
     def of(
         cls, recording: Recording, start: float, stop: float | None, tau: float, least: float
-    ) -> Stretch:
+    ) -> StationarySegment:
         """Take `start` to `stop` (s), less five times `tau` to settle; `least` (s) must remain."""
         dt, start = recording.dt, not_negative("start", start)
         stop = recording.duration if stop is None else min(finite("stop", stop), recording.duration)
@@ -104,7 +104,7 @@ class Stretch:
 class Spectrum:
     """Welch's one-sided spectra of a stretch, and bands wide enough to compare them in."""
 
-    def __init__(self, stretch: Stretch, tau: float) -> None:
+    def __init__(self, stretch: StationarySegment, tau: float) -> None:
         dt = stretch.dt
         length = min(round(max(0.2, 20 * tau) / dt), stretch.voltage.size // 4)
         spoiled = np.append(0, np.cumsum(~stretch.usable))

@@ -25,7 +25,7 @@ from .._passive_cell import PassiveCell, require_cell
 from .._spikes.peaks import Mask
 from .result import Comparison, TheoryCheck
 from .signal_chain import Response, SignalChain, through
-from .spectrum import Stretch, in_si
+from .spectrum import StationarySegment, in_si
 from .white_noise import drowned
 
 _POINTS = 3000
@@ -89,7 +89,7 @@ def check_square_wave(
     if wave["reversal_e"] == wave["reversal_i"]:
         raise InputError(f"Both reversal potentials are {reversal_e:g} V. They must differ.")
     tau = cell.capacitance / (cell.leak + (conductance + wave["conductance_i"]) / 2)
-    stretch = Stretch.of(recording, start, stop, tau, 2.5 / frequency)
+    stretch = StationarySegment.of(recording, start, stop, tau, 2.5 / frequency)
     points = _points(stretch.voltage, stretch.usable, period)
     measured, distance = _fit(points)
     size = min(stretch.voltage.size, max(math.ceil(2.5 * period), _POINTS))
@@ -219,7 +219,7 @@ def _corners(square: Array) -> Array:
     return square[0] + np.stack([corners.real, corners.imag], axis=1)
 
 
-def _cycles(stretch: Stretch, clean: Array, period: float) -> dict[str, Array]:
+def _cycles(stretch: StationarySegment, clean: Array, period: float) -> dict[str, Array]:
     """The opening cycles, with the prediction moved into phase, for drawing."""
     size = min(round(3 * period), clean.size - math.ceil(period))
     shown = stretch.voltage[:size]

@@ -15,7 +15,7 @@ from ...recording import Recording, require_recording
 from .._passive_cell import PassiveCell, require_cell
 from .result import Comparison, TheoryCheck
 from .signal_chain import Response, SignalChain, through
-from .spectrum import SPECTRUM_ERROR, Spectrum, Stretch
+from .spectrum import SPECTRUM_ERROR, Spectrum, StationarySegment
 
 _LONGEST_HOLD = 1e-3  # s for which one value of the noise may last
 
@@ -47,7 +47,7 @@ def check_white_noise(
     recording, cell = require_recording(recording), require_cell(cell)
     tolerance = positive("tolerance", tolerance)
     start, stop, hold = white_span(recording, start, stop)
-    stretch = Stretch.of(recording, start, stop, cell.tau, max(20 * cell.tau, 0.3))
+    stretch = StationarySegment.of(recording, start, stop, cell.tau, max(20 * cell.tau, 0.3))
     spectrum, dt = Spectrum(stretch, cell.tau), recording.dt
     values, mean, sd = stretch.values, float(stretch.current.mean()), float(stretch.current.std())
     floor = _floor(spectrum)

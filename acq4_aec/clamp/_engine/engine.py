@@ -33,7 +33,7 @@ _programs: dict[Any, Program] = {}  # by their equations and wiring
 
 
 @dataclass(frozen=True)
-class Site:
+class LoopElectrode:
     """One electrode of a loop. Without a calibration it only records."""
 
     calibration: Calibration | None
@@ -69,7 +69,7 @@ class Engine:
     def __init__(
         self,
         mechanisms: tuple[Mechanism, ...],
-        sites: Sequence[Site],
+        sites: Sequence[LoopElectrode],
         dt: float,
         settings: LoopSettings,
         mode: str = "loop",
@@ -203,7 +203,7 @@ class Engine:
         line[0] = capacity
         return line
 
-    def _fill_electrode(self, cell: Any, site: Site, compensated: bool) -> None:
+    def _fill_electrode(self, cell: Any, site: LoopElectrode, compensated: bool) -> None:
         kernel, circuit = Kernel(np.zeros(2), self.dt), None
         if compensated and site.calibration is not None:
             kernel = loop_kernel(site.calibration, site.settings.compensation)
@@ -234,7 +234,7 @@ class Engine:
             log_decay=math.log(max(kernel.decay, 1e-300)),
         )
 
-    def _fill_limits(self, cell: Any, site: Site, dry: bool) -> None:
+    def _fill_limits(self, cell: Any, site: LoopElectrode, dry: bool) -> None:
         settings = site.settings
         noise = 0.0 if site.calibration is None else site.calibration.noise
         ringing = site.stability(self._settings.latency)[1]

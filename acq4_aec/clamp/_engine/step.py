@@ -45,7 +45,7 @@ def _rebinned(table: Any, levels: Any, onsets: Any, count: int, now: float) -> f
 
 
 @inner
-def _remember(c: Any, level: float, onset: float, now: float, ticks: float) -> None:
+def _push_current(c: Any, level: float, onset: float, now: float, ticks: float) -> None:
     """Add a current to the ring, and hand those that have left the kernel's span to the tail."""
     levels, onsets = doubles(c.levels), doubles(c.onsets)
     newest = c.newest = (c.newest if c.newest else c.capacity) - 1
@@ -110,14 +110,16 @@ def _set_parameter(d: Any, values: Any, t: float) -> None:
 
 
 @inner
-def _note(head: Any, code: int, cell: int, value: float) -> None:
+def _set_trip(head: Any, code: int, cell: int, value: float) -> None:
     if code and not head.trip:
         head.trip_cell, head.trip_value, head.trip_time = cell, value, head.clock * head.dt
         head.trip = code
 
 
 @inner
-def _listen(head: Any, raw: Any, ticks: float, onset: float, currents: Any, row: Any) -> None:
+def _compensate_inputs(
+    head: Any, raw: Any, ticks: float, onset: float, currents: Any, row: Any
+) -> None:
     """Bring each cell's history up to this sample, and compensate and check its voltage."""
     values, count = doubles(head.values), head.cell_count
     begun = _snapped(onset / head.dt) if onset >= 0 else ticks * head.latency
@@ -132,11 +134,11 @@ def _listen(head: Any, raw: Any, ticks: float, onset: float, currents: Any, row:
         level = doubles(c.levels)[c.newest]
         if head.started:
             if not math.isfinite(currents[k]):
-                _note(head, at.EXTERNAL, k, currents[k])
+                _set_trip(head, at.EXTERNAL, k, currents[k])
             elif arrived:
                 level = currents[k]
             c.regular = c.regular + 1 if ticks == 1 and begun == head.latency else 0
-            _remember(c, level, began, head.kernel_clock, ticks)
+            _push_current(c, level, began, head.kernel_clock, ticks)
         drop = _drop(c, head.kernel_clock)
         voltage = raw[k] - drop - c.junction
         values[at.VOLTAGE + k] = row[1 + k] = voltage
@@ -144,7 +146,7 @@ def _listen(head: Any, raw: Any, ticks: float, onset: float, currents: Any, row:
         code = 0 if head.dry else check_voltage(c, raw[k], voltage)
         if head.check_input and not code:
             code = check_input(c, raw[k], drop, values[at.LOAD + k], step)
-        _note(head, code, k, voltage if code == at.IMPLAUSIBLE else raw[k])
+        _set_trip(head, code, k, voltage if code == at.IMPLAUSIBLE else raw[k])
 
 
 @inner
@@ -159,11 +161,11 @@ def _evaluate(head: Any, step: float) -> None:
         _set_parameter(_drive(head.drives + k * _DRIVE_BYTES), values, t)
     _call_equations(head.equations, (values,))
     if values[at.FAULT]:
-        _note(head, at.EQUATIONS, 0, values[at.FAULT])
+        _set_trip(head, at.EQUATIONS, 0, values[at.FAULT])
 
 
 @inner
-def _answer(head: Any, step: float, currents: Any, row: Any) -> None:
+def _limit_outputs(head: Any, step: float, currents: Any, row: Any) -> None:
     """Limit the currents, or fall back to holding, and complete the row."""
     values, count = doubles(head.values), head.cell_count
     for k in range(count):
@@ -173,7 +175,7 @@ def _answer(head: Any, step: float, currents: Any, row: Any) -> None:
             row[1 + count + k] = load
         elif not head.trip:
             code = check_current(c, wanted, values[at.INTERNAL + k], load, row[1 + k], row[0], step)
-            _note(head, code, k, c.swing if code == at.OSCILLATION else wanted)
+            _set_trip(head, code, k, c.swing if code == at.OSCILLATION else wanted)
         limit = c.max_current
         # Written so that a NaN fails every test and ends as the holding current.
         beyond = limit if wanted > limit else -limit if wanted < -limit else c.holding
@@ -209,16 +211,16 @@ def entries() -> Entries:
         if head.started:
             ticks = 1.0
             if not 0 < elapsed < 1e6:
-                _note(head, at.BAD_STEP, 0, elapsed)
+                _set_trip(head, at.BAD_STEP, 0, elapsed)
             elif elapsed != head.dt:
                 ticks = _snapped(elapsed / head.dt) if elapsed > 1e-3 * head.dt else 1e-3
             head.clock += ticks
-            _note(head, check_timing(head, ticks), 0, elapsed)
+            _set_trip(head, check_timing(head, ticks), 0, elapsed)
         row[0] = head.clock * head.dt
-        _listen(head, raw, ticks, onset, currents, row)
+        _compensate_inputs(head, raw, ticks, onset, currents, row)
         if not head.trip:
             _evaluate(head, ticks * head.dt)
-        _answer(head, ticks * head.dt, currents, row)
+        _limit_outputs(head, ticks * head.dt, currents, row)
         head.started = 1
         return head.trip
 

@@ -23,7 +23,7 @@ from .time_courses import CellPotential, Schedule, Waveform, cell_index
 
 if TYPE_CHECKING:
     from ...electrode._calibration.result import Calibration
-    from .._engine.engine import Site
+    from .._engine.engine import LoopElectrode
 
 KINDS: dict[str, type[Mechanism]] = {}
 OPTIONS = {"name": None, "cell": 0, "start": 0.0, "stop": None, "seed": None}
@@ -167,7 +167,7 @@ class Mechanism:
         """
         return {}
 
-    def _fitted(self, site: Site, latency: int) -> Mapping[str, float]:
+    def _fitted(self, site: LoopElectrode, latency: int) -> Mapping[str, float]:
         """`_tuned`, for a kind that needs to know more of its loop. It may refuse the loop."""
         return self._tuned(site.calibration, site.stability(latency)[0])
 

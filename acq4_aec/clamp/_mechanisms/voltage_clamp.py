@@ -12,7 +12,7 @@ from .._stability.gain_margin import StabilityError, loop_response
 from .base import Model, Parameter
 
 if TYPE_CHECKING:
-    from .._engine.engine import Site
+    from .._engine.engine import LoopElectrode
 
 _SHARE = 0.35  # of the largest stable conductance: a step then hardly rings
 _QUICKEST = 2e-4  # s; more gain than this asks for only adds noise, and fragility as Re drifts
@@ -49,7 +49,7 @@ class VoltageClamp(Model):
         Parameter("lag", "s", None, "By which the reading follows the model.", 0.0, 0.1),
     )
 
-    def _fitted(self, site: Site, latency: int) -> Mapping[str, float]:
+    def _fitted(self, site: LoopElectrode, latency: int) -> Mapping[str, float]:
         calibration, given = site.calibration, self._values
         if calibration is None:
             return {}

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._checks import Array, sample_count
 from ..._errors import AECWarning
-from .._engine.engine import Engine, Site
+from .._engine.engine import Engine, LoopElectrode
 from .._mechanisms.time_courses import Schedule, Waveform
 from .gain_margin import Margin, StabilityError
 
@@ -34,7 +34,7 @@ _MOST_LEAK = 5.0  # how many times its calibrated conductance a busy cell may ha
 def margins(
     engine: Engine,
     seeds: Mapping[str, int],
-    sites: Sequence[Site],
+    sites: Sequence[LoopElectrode],
     latency: int,
     duration: float | None,
 ) -> tuple[Margin, ...]:
@@ -118,7 +118,7 @@ class _Tally:
     0) and at its leakiest (row 1).
     """
 
-    def __init__(self, sites: Sequence[Site], step: float) -> None:
+    def __init__(self, sites: Sequence[LoopElectrode], step: float) -> None:
         cells = len(sites)
         self.peak, self.lowest = np.full(cells, -np.inf), np.full(cells, np.inf)
         self.total, self.count = np.zeros(cells), 0
@@ -142,7 +142,7 @@ class _Tally:
         self.growth[at], self._grown[at] = max(self.growth[at], risen.max()), risen[-1]
 
 
-def _membrane(site: Site) -> tuple[float, float]:
+def _membrane(site: LoopElectrode) -> tuple[float, float]:
     """The cell's conductance (S) and capacitance (F). Without a cell nothing can run away."""
     calibration = site.calibration
     if (

@@ -74,7 +74,7 @@ def calibrate(
 def _analyse(recording: Recording, **settings: Any) -> Calibration:
     tail_start = settings["tail_start"]
     measured = measure(recording, _taps(recording, settings["kernel_length"], tail_start))
-    findings = faults.clipping(measured, recording) + faults.circumstances(measured)
+    findings = faults.clipping(measured, recording) + faults.report_spikes_and_hum(measured)
     if fault := faults.no_kernel(measured, recording):
         found = unseparated(measured)
         findings.append(fault)

@@ -17,7 +17,7 @@ _SIGNS_OF_CHANGE = ("electrode_changed", "poor_validation")
 
 
 @dataclass(frozen=True, eq=False)
-class Entry:
+class HistoryEntry:
     """A calibration, the cell that it belongs to (from 1), and what became of its file."""
 
     calibration: Calibration
@@ -31,26 +31,28 @@ class History:
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._entries: list[Entry] = []
+        self._entries: list[HistoryEntry] = []
         self._cell = 1
         self._why_new = ""
         # By the time of the measurement, which a calibration shares with its re-analyses.
         self._questioned: dict[float, Finding] = {}
 
     @property
-    def entries(self) -> tuple[Entry, ...]:
+    def entries(self) -> tuple[HistoryEntry, ...]:
         with self._lock:
             return tuple(self._entries)
 
-    def find(self, calibration: Calibration | None) -> Entry | None:
+    def find(self, calibration: Calibration | None) -> HistoryEntry | None:
         """Return the entry of this very calibration, if it has one."""
         return next((e for e in self.entries if e.calibration is calibration), None)
 
-    def _measured_with(self, calibration: Calibration | None) -> Entry | None:
+    def _measured_with(self, calibration: Calibration | None) -> HistoryEntry | None:
         created = None if calibration is None else calibration.created
         return next((e for e in self.entries if e.calibration.created == created), None)
 
-    def add(self, calibration: Calibration, path: Path | None = None, note: str = "") -> Entry:
+    def add(
+        self, calibration: Calibration, path: Path | None = None, note: str = ""
+    ) -> HistoryEntry:
         """Add a calibration, or say anew where one that is already here was saved."""
         with self._lock:
             entries = self._entries
@@ -59,7 +61,7 @@ class History:
                     entries[index] = replace(entry, path=path, note=note)
                     return entries[index]
             same_noise = (e.cell for e in entries if e.calibration.created == calibration.created)
-            entries.append(Entry(calibration, next(same_noise, self._cell), path, note))
+            entries.append(HistoryEntry(calibration, next(same_noise, self._cell), path, note))
             if (index := len(entries) - 1 - _RECORDINGS_KEPT) >= 0 and entries[index].path:
                 slim = replace(entries[index].calibration, recording=None)
                 entries[index] = replace(entries[index], calibration=slim)

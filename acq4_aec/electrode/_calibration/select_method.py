@@ -44,10 +44,12 @@ def separate(
     findings += diagnosis.bridge(reference, dip, recording.signal_path.bridge)
     if failed(findings):
         return found, findings
-    findings += diagnosis.place(found, measured, bath, lasting)
-    findings += diagnosis.precision(reference, measured, recording) + diagnosis.figures(reference)
+    findings += diagnosis.check_bath_or_cell(found, measured, bath, lasting)
+    findings += diagnosis.precision(
+        reference, measured, recording
+    ) + diagnosis.check_time_constants(reference)
     findings += diagnosis.residuals(reference, measured, recording)
-    findings += diagnosis.lengths(found, reference, measured)
+    findings += diagnosis.check_kernel_length(found, reference, measured)
     if found is not reference:
         findings += diagnosis.disagreement(found, reference)
         gap = abs(found.electrode.resistance - reference.electrode.resistance)

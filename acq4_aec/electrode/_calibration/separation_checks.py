@@ -47,7 +47,7 @@ def bridge(found: Separation, dip: float, setting: float | None) -> list[Finding
     return [Finding("bridge_on", "warning" if resistance > 0 else "error", message)]
 
 
-def place(
+def check_bath_or_cell(
     found: Separation, measured: Measurement, bath: bool | None, lasting: bool
 ) -> list[Finding]:
     """Report an electrode that is in the bath unannounced, or in a cell despite `bath`."""
@@ -111,7 +111,7 @@ def precision(found: Separation, measured: Measurement, recording: Recording) ->
     return []
 
 
-def figures(found: Separation) -> list[Finding]:
+def check_time_constants(found: Separation) -> list[Finding]:
     """Report figures that are outside the method's usual range."""
     findings = []
     if found.membrane_tau and found.electrode_tau > 0.1 * found.membrane_tau:
@@ -137,7 +137,9 @@ def figures(found: Separation) -> list[Finding]:
     return findings
 
 
-def lengths(found: Separation, reference: Separation, measured: Measurement) -> list[Finding]:
+def check_kernel_length(
+    found: Separation, reference: Separation, measured: Measurement
+) -> list[Finding]:
     """Report lengths that do not suit the electrode, judged by the `reference` separation."""
     findings = []
     dt, count = measured.dt, found.electrode.taps.size

@@ -15,7 +15,7 @@ from ..._equations.expressions import to_node
 from ..._equations.parser import CONSTANTS, STATEFUL, EquationError, Equations, parse, suggestion
 from ..._errors import InputError
 from .._circuit import Circuit
-from .models import FILTER_ORDER, Chain, Figures, FitModel, advanced
+from .models import FILTER_ORDER, Chain, FitModel, PassiveParameters, advanced
 from .rosenbrock import MAX_STATES, integrate, settle
 
 _SUBSTEP = 12.5e-6  # s
@@ -53,7 +53,7 @@ class CircuitModel(FitModel):
         self._size = len(parsed.rates)
         self._parsed = parsed
 
-    def start(self, guess: Figures) -> list[Array]:
+    def start(self, guess: PassiveParameters) -> list[Array]:
         found = dict(zip(_USUAL_NAMES, guess, strict=True))
         moved = [
             math.log(found[name] / self._given[name])
@@ -86,18 +86,20 @@ class CircuitModel(FitModel):
         seen = np.convolve(fine - fine[0], weights / weights.sum())[: fine.size]
         return chain.overshoot(advanced(seen, -first)[::parts] + fine[0])
 
-    def figures(self, values: Array, holding: float) -> Figures:
+    def figures(self, values: Array, holding: float) -> PassiveParameters:
         n = self._size
         slopes = self._at_rest(values, holding)[1][2 * n + 3 :][: (n + 2) * (n + 1)]
         slopes = slopes.reshape(n + 2, n + 1)
         if not np.isfinite(slopes).all() or np.linalg.matrix_rank(slopes[:n, :n], tol=1e-9) < n:
-            return Figures(math.nan, math.nan, math.nan, math.nan)
+            return PassiveParameters(math.nan, math.nan, math.nan, math.nan)
         rates, shapes = np.linalg.eig(slopes[:n, :n])
         outputs = np.array([slopes[n] - slopes[n + 1], slopes[n + 1]])  # electrode, membrane
         modes = -(outputs[:, :n] @ shapes) * np.linalg.solve(shapes, slopes[:n, n]) / rates
         re, rm = (modes.sum(axis=1).real + outputs[:, n]).tolist()
         tau_e, tau_m = (1 / np.abs(rates[modes.real.argmax(axis=1)])).tolist()
-        return Figures(re, tau_e if modes[0].real.max() > abs(outputs[0, n]) else 0.0, rm, tau_m)
+        return PassiveParameters(
+            re, tau_e if modes[0].real.max() > abs(outputs[0, n]) else 0.0, rm, tau_m
+        )
 
     def describe(self) -> object:
         return {"equations": self.equations, "fixed": self._fixed, "parameters": self._given}

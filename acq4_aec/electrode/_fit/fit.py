@@ -18,7 +18,7 @@ from .._errors import CalibrationError
 from .models import MODELS, FitModel
 from .pilot import Pilot, pilot_fit
 from .result import ElectrodeFit
-from .segment import Stretch
+from .segment import FitSegment
 from .window import Window, fit_window
 
 _MIN_WINDOW = 0.02
@@ -71,7 +71,7 @@ def fit_electrode(
         windows: list[Window] = []
         last = None
         for start, stop in pairwise(edges):
-            windows.append(fit_window(Stretch(recording, start, stop), circuit, pilot, p, last))
+            windows.append(fit_window(FitSegment(recording, start, stop), circuit, pilot, p, last))
             last = last if windows[-1].problem else windows[-1]
             if progress:
                 progress(stop / len(recording))
@@ -127,7 +127,7 @@ def _pilot(recording: Recording, edges: list[int], model: FitModel, p: float) ->
             "so the electrode cannot be measured. Check that the right sweep and channel were read."
         )
         raise CalibrationError([Finding("weak_stimulus", "error", message)])
-    found = pilot_fit(recording, Stretch(recording, edges[index], edges[index + 1]), model, p)
+    found = pilot_fit(recording, FitSegment(recording, edges[index], edges[index + 1]), model, p)
     if isinstance(found, Finding):
         raise CalibrationError([found])
     return found

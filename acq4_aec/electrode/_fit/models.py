@@ -50,7 +50,7 @@ class Chain:
         return response + np.convolve(slopes, self.transient)[: response.size]
 
 
-class Figures(NamedTuple):
+class PassiveParameters(NamedTuple):
     """A model's values in the terms that all models share (Ω and s)."""
 
     electrode_resistance: float
@@ -65,7 +65,7 @@ class FitModel(ABC):
     name: str
 
     @abstractmethod
-    def start(self, guess: Figures) -> list[Array]:
+    def start(self, guess: PassiveParameters) -> list[Array]:
         """Return sets of values to start from, given a rough RC pair."""
 
     @abstractmethod
@@ -78,7 +78,7 @@ class FitModel(ABC):
         """
 
     @abstractmethod
-    def figures(self, values: Array, holding: float) -> Figures:
+    def figures(self, values: Array, holding: float) -> PassiveParameters:
         """Return the usual figures, for small signals about a `holding` current."""
 
     @abstractmethod
@@ -100,7 +100,7 @@ class Ladder(FitModel):
     def __init__(self, name: str, stages: int, dendrite: bool) -> None:
         self.name, self._stages, self._dendrite = name, stages, dendrite
 
-    def start(self, guess: Figures) -> list[Array]:
+    def start(self, guess: PassiveParameters) -> list[Array]:
         # After the four figures come the odds of each split, and the dendrite's time constant.
         extras: list[list[float]] = [[]]
         if self._stages == 2:
@@ -139,9 +139,9 @@ class Ladder(FitModel):
         circuit = chain.circuit(whole - soma if electrode else whole, taus)
         return chain.overshoot(_through(circuit, current, dt))
 
-    def figures(self, values: Array, holding: float) -> Figures:
+    def figures(self, values: Array, holding: float) -> PassiveParameters:
         re, tau_e, _, tau_m = np.exp(values[:4]).tolist()
-        return Figures(re, tau_e, float(self.modes(values)[2].sum()), tau_m)
+        return PassiveParameters(re, tau_e, float(self.modes(values)[2].sum()), tau_m)
 
     def parameters(self, values: Array) -> dict[str, float]:
         capacitances, links, leaks = self._network(values)

@@ -16,7 +16,7 @@ from .._calibration.circuit_fit import EARLY
 from .._full_kernel import KERNEL_LENGTH, measure
 from .lp_solver import Optimum, Problem, best_of
 from .models import MODELS, Chain, FitModel
-from .segment import Stretch, guess
+from .segment import FitSegment, guess
 
 _PILOT_SAMPLES = 50_000
 _SLOWEST_FILTER = 4e-4  # group delay (s); anything slower is the electrode or the cell
@@ -39,7 +39,9 @@ class Pilot:
     findings: list[Finding]
 
 
-def pilot_fit(recording: Recording, stretch: Stretch, model: FitModel, p: float) -> Pilot | Finding:
+def pilot_fit(
+    recording: Recording, stretch: FitSegment, model: FitModel, p: float
+) -> Pilot | Finding:
     """Fit amplifier and circuit together on one stretch, with no hint; or say why not."""
     stretch = _shortened(recording, stretch)
     dt = stretch.dt
@@ -110,7 +112,9 @@ def pilot_fit(recording: Recording, stretch: Stretch, model: FitModel, p: float)
     return Pilot(chain(best.values[size:]), best.values[:size], found)
 
 
-def _with_transient(stretch: Stretch, model: FitModel, p: float, onset: float) -> Pilot | Finding:
+def _with_transient(
+    stretch: FitSegment, model: FitModel, p: float, onset: float
+) -> Pilot | Finding:
     """Give the amplifier a free transient, which then stands for its filter and delay as well.
 
     The transient is current that the amplifier really passes, so it charges the cell too. Merely
@@ -138,11 +142,11 @@ def _with_transient(stretch: Stretch, model: FitModel, p: float, onset: float) -
     return Pilot(chain, best.values, [Finding("ringing", "warning", message)])
 
 
-def _shortened(recording: Recording, stretch: Stretch) -> Stretch:
+def _shortened(recording: Recording, stretch: FitSegment) -> FitSegment:
     """At most `_PILOT_SAMPLES`, from shortly before the current's first large change."""
     if stretch.stop - stretch.start <= _PILOT_SAMPLES:
         return stretch
     steps = np.abs(np.diff(stretch.current[stretch.own]))
     first = stretch.start + max(int(np.argmax(steps > 0.5 * steps.max())) - _PILOT_SAMPLES // 10, 0)
     first = min(first, stretch.stop - _PILOT_SAMPLES)
-    return Stretch(recording, first, first + _PILOT_SAMPLES)
+    return FitSegment(recording, first, first + _PILOT_SAMPLES)

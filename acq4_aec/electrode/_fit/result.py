@@ -24,7 +24,7 @@ from .._compensation import response, subtracted
 from .._full_kernel import KERNEL_LENGTH
 from .._kernel import Kernel
 from .models import Chain, FitModel, Ladder
-from .segment import Stretch
+from .segment import FitSegment
 from .window import Window
 
 if TYPE_CHECKING:
@@ -129,7 +129,7 @@ class ElectrodeFit:
         rise = np.sin(np.linspace(0, np.pi / 2, 2 * fade + 2)[1:-1]) ** 2
         edges = self._edges if len(self._windows) > 1 else (0, size)
         for (start, stop), source in zip(pairwise(edges), self._sources, strict=True):
-            stretch = Stretch(recording, max(start - fade, 0), min(stop + fade, size))
+            stretch = FitSegment(recording, max(start - fade, 0), min(stop + fade, size))
             values = self._windows[source].values
             part = stretch.response(self._model, values, self._chain, electrode=True)
             if restore_spikes:
@@ -148,7 +148,7 @@ class ElectrodeFit:
         """
         index = self._index(time)
         window, dt = self._windows[index], self.recording.dt
-        stretch = Stretch(self.recording, *self._edges[index : index + 2])
+        stretch = FitSegment(self.recording, *self._edges[index : index + 2])
         full, electrode = (self._kernel(window, stretch.holding, part) for part in (False, True))
         left = stretch.voltage - response(full, stretch.current, stretch.current[0])[stretch.own]
         circuit = None
@@ -230,7 +230,7 @@ class ElectrodeFit:
             )
         return recording
 
-    def _hidden(self, stretch: Stretch, values: Array) -> Array:
+    def _hidden(self, stretch: FitSegment, values: Array) -> Array:
         """What the electrode's low-pass took from the potential that the model does not explain.
 
         That potential reaches the amplifier through ``1 / (1 + s τ)``, so τ times its slope

@@ -13,13 +13,13 @@ from ...recording import Recording
 from .._artefacts import is_stepped
 from .._least_squares import regress
 from .lp_solver import Rows
-from .models import MODELS, Chain, Figures, FitModel
+from .models import MODELS, Chain, FitModel, PassiveParameters
 
 HISTORY = 0.25  # of current before a window (s), for the membrane to forget what came earlier
 _FUTURE = 0.06  # for a voltage that runs ahead of the current
 
 
-class Stretch:
+class FitSegment:
     """Samples `start` to `stop` of a recording, with the current that led up to them."""
 
     def __init__(self, recording: Recording, start: int, stop: int) -> None:
@@ -56,7 +56,7 @@ class Stretch:
         return model.respond(values, chain, self.current, self.dt, electrode=electrode)[self.own]
 
 
-def guess(stretch: Stretch, chain: Chain, p: float) -> Figures:
+def guess(stretch: FitSegment, chain: Chain, p: float) -> PassiveParameters:
     """Find a rough RC pair: a grid of time constants, with the resistances by regression."""
     rows, pair = stretch.rows(), MODELS["rc"]
     unbridged = replace(chain, bridge=0.0)
@@ -77,5 +77,5 @@ def guess(stretch: Stretch, chain: Chain, p: float) -> Figures:
     for tau_e, tau_m in product(fast, slow):
         solution = regress(np.array([fast[tau_e], slow[tau_m]]) * weights, target * weights)
         re, rm = np.clip(solution.values * 1e6, [1e6, 5e6], 5e9)
-        fits.append((solution.variance, Figures(float(re), tau_e, float(rm), tau_m)))
+        fits.append((solution.variance, PassiveParameters(float(re), tau_e, float(rm), tau_m)))
     return min(fits)[1]

@@ -11,9 +11,9 @@ from scipy.ndimage import maximum_filter1d
 from ..._checks import Array
 from .._artefacts import find_spikes
 from .lp_solver import Optimum, Problem, best_of
-from .models import Chain, Figures, FitModel, advanced
+from .models import Chain, FitModel, PassiveParameters, advanced
 from .pilot import SPREAD, Pilot
-from .segment import Stretch, guess
+from .segment import FitSegment, guess
 
 _USUAL_RESISTANCE = 30e6
 
@@ -23,7 +23,7 @@ class Window:
     """One window's result. Where `problem` says why it is undetermined, the rest is a stand-in."""
 
     values: Array
-    figures: Figures
+    figures: PassiveParameters
     uncertainty: float
     scatter: float
     spikes: int = 0
@@ -31,7 +31,7 @@ class Window:
 
 
 def fit_window(
-    stretch: Stretch, model: FitModel, pilot: Pilot, p: float, last: Window | None
+    stretch: FitSegment, model: FitModel, pilot: Pilot, p: float, last: Window | None
 ) -> Window:
     """Fit one window, from the `last` one that was determined, and afresh if that goes badly."""
     start = last.values if last else pilot.values
@@ -73,7 +73,7 @@ def fit_window(
 
 
 def _misses_a_step(
-    stretch: Stretch, model: FitModel, chain: Chain, best: Optimum, left: Array
+    stretch: FitSegment, model: FitModel, chain: Chain, best: Optimum, left: Array
 ) -> bool:
     """Whether the fit has discarded an edge as an outlier, with no spike on it to say why."""
     span = round(4e-3 / stretch.dt)

@@ -63,7 +63,7 @@ class Check:
         """One of "good", "caution" and "failed"."""
         return verdict_of(self.findings)
 
-    def _figures(self) -> dict[str, str]:
+    def _summary_rows(self) -> dict[str, str]:
         """The main figures as people read them, by their labels."""
         raise NotImplementedError
 
@@ -80,7 +80,7 @@ class Check:
         return save_check(self, path, overwrite=overwrite)
 
     def __repr__(self) -> str:
-        figures = ", ".join(f"{label} {text}" for label, text in self._figures().items())
+        figures = ", ".join(f"{label} {text}" for label, text in self._summary_rows().items())
         codes = ", ".join(finding.code for finding in self.findings)
         return f"<{self.title}: {self.verdict}{codes and f' ({codes})'}. {figures}>"
 

@@ -55,7 +55,7 @@ class Validation(Check):
     aec_error: float
     noise: float
 
-    def _figures(self) -> dict[str, str]:
+    def _summary_rows(self) -> dict[str, str]:
         return {
             "Raw": f"{self.raw_error * 1e3:.2f} mV",
             "Bridge": f"{self.bridge_error * 1e3:.2f} mV",
@@ -116,7 +116,7 @@ def judge(calibration: Calibration, sweep: Recording) -> Validation:
     )
 
 
-def endorsed(calibration: Calibration, validation: Validation) -> Calibration:
+def require_validated(calibration: Calibration, validation: Validation) -> Calibration:
     """Return `calibration` with the findings of its validation, or raise if that failed."""
     result = replace(calibration, findings=merged(calibration.findings + validation.findings))
     if validation.verdict == "failed":

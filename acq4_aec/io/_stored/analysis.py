@@ -27,7 +27,7 @@ _RESULT = re.compile(rf"({PREFIX}.+_\d{{3,}})(_[a-z]+)?\.(json|png)")
 
 
 @dataclass(frozen=True, kw_only=True)
-class Outcome:
+class AnalysisRecord:
     """What an analysis gave for one sweep or, with `sweep` None, for several.
 
     Attributes
@@ -98,7 +98,9 @@ def numbered(folder: Path, stem: str) -> list[tuple[int, Path]]:
     return sorted(((int(match[1]), folder / name) for match, name in found if match), reverse=True)
 
 
-def store(outcome: Outcome, folder: Path, stem: str, trace: Recording | None = None) -> Outcome:
+def store(
+    outcome: AnalysisRecord, folder: Path, stem: str, trace: Recording | None = None
+) -> AnalysisRecord:
     """Write all of an outcome's files under the next free number, or none. Its note tells which."""
     files: list[Path] = []
     try:
@@ -125,7 +127,7 @@ def record_of(path: Path) -> Path | None:
     return path.with_name(f"{match[1]}.json") if match else None
 
 
-def load_outcome(path: Path) -> Outcome:
+def load_outcome(path: Path) -> AnalysisRecord:
     """Read a record, with those of its figures that are still beside it."""
     with reading(existing_file(path), "analysis record"):
         record = json.loads(path.read_text(encoding="utf-8"))
@@ -134,7 +136,7 @@ def load_outcome(path: Path) -> Outcome:
         require_version(record, VERSION, str(path))
         figures = {title: path.with_name(name) for title, name in record["figures"].items()}
         names = ("analysis", "source", "sweep", "trace", "settings", "result")
-        return Outcome(
+        return AnalysisRecord(
             **{name: record[name] for name in names},
             values={name: float(value) for name, value in record["values"].items()},
             findings=tuple(Finding(**finding) for finding in record["findings"]),
@@ -143,7 +145,7 @@ def load_outcome(path: Path) -> Outcome:
         )
 
 
-def _record(outcome: Outcome, figures: Mapping[str, str]) -> dict[str, Any]:
+def _record(outcome: AnalysisRecord, figures: Mapping[str, str]) -> dict[str, Any]:
     names = ("analysis", "source", "sweep", "trace", "verdict", "values", "settings", "result")
     return {
         "format": FORMAT,

@@ -33,7 +33,7 @@ VERSION = 1
 KEY = "AEC"  # our entry in the last info dict of a MetaArray, and in an .npz file
 _FORMAT = "acq4_aec calibration"
 
-FIGURES = (
+SUMMARY_FIELDS = (
     "resistance_uncertainty",
     "electrode_tau",
     "membrane_resistance",
@@ -56,7 +56,7 @@ def embed(calibration: Calibration) -> dict[str, Any]:
     That form survives a MetaArray's info, an ``.index`` and a config file. `unembed` reads only
     "content"; "summary" is for people who browse the file.
     """
-    figures = {name: getattr(calibration, name) for name in FIGURES}
+    figures = {name: getattr(calibration, name) for name in SUMMARY_FIELDS}
     content = to_text(
         {
             **figures,
@@ -88,7 +88,7 @@ def unembed(stored: Mapping[str, Any], what: str = "The stored calibration") -> 
             _circuit=content["circuit"],
             findings=tuple(Finding(**finding) for finding in content["findings"]),
             signal_path=SignalPath(**content["signal_path"]),
-            **{name: content[name] for name in (*FIGURES, "method", "settings")},
+            **{name: content[name] for name in (*SUMMARY_FIELDS, "method", "settings")},
         )
     except (KeyError, TypeError, ValueError, AttributeError) as error:
         raise FileError(

@@ -18,18 +18,18 @@ from ..._errors import AECError, InputError
 from ..._findings import Finding, failed
 from ..._progress import Progress
 from ...electrode._calibration.acquire import calibrate_rig
-from ...electrode._calibration.history import Entry, History
+from ...electrode._calibration.history import History, HistoryEntry
 from ...electrode._calibration.result import Calibration
 from ...electrode._errors import CalibrationError
 from .._amplifiers import CHANNEL_KEYS, adapter_for
 from .._config import HOST_KEYS, check_keys, find_device, switch
 from .._log import log
-from .._progress_dialog import attended
+from .._progress_dialog import progress_dialog
 from .._storage import keep_calibration, keeping_rejected
 from .device_gui import AECClampDock
 from .live_rig import LiveRig, live_rig
-from .staleness import Watch
-from .sweep_status import NO_CURRENT, OFF, Outcome
+from .staleness import StalenessMonitor
+from .sweep_status import NO_CURRENT, OFF, SweepStatus
 from .task import AECClampTask
 from .task_gui import AECClampTaskGui
 
@@ -87,13 +87,13 @@ class AECClamp(PatchClamp):
         self._measuring = threading.Lock()
         # The bridge setting that the last measurement switched off; sweeps do the same with it.
         self._lifted_bridge: float | None = None
-        self.lastOutcome: Outcome | None = None
+        self.lastOutcome: SweepStatus | None = None
         test_pulse = getattr(self.amplifier, "testPulseConfig", {})
         super().__init__(manager, {"testPulse": test_pulse, **config}, name)
         self.adapter.relay(self._relayState, self._relayHolding)
         if isinstance(self.amplifier, PatchClamp):
             self.amplifier.sigTestPulseEnabled.connect(self._amplifierTestPulseChanged)
-        self._watch = Watch(self)
+        self._watch = StalenessMonitor(self)
         manager.declareInterface(name, ["clamp"], self)
 
     @property
@@ -109,7 +109,7 @@ class AECClamp(PatchClamp):
         self._calibration = value
         self.sigCalibrationChanged.emit(value)
 
-    def adoptCalibration(self, calibration: Calibration) -> Entry:
+    def adoptCalibration(self, calibration: Calibration) -> HistoryEntry:
         """Make a new calibration active, add it to the history, store it and log it.
 
         Any thread may call this. If it cannot be stored it is active all the same, and the
@@ -182,7 +182,10 @@ class AECClamp(PatchClamp):
         usual = options.pop("rate")
         dt = 1 / positive("rate", usual if rate is None else rate)
         with (
-            attended(f"Calibrating {self.name()}", progress, cancelled) as (progress, cancelled),
+            progress_dialog(f"Calibrating {self.name()}", progress, cancelled) as (
+                progress,
+                cancelled,
+            ),
             keeping_rejected(self),
             self.rig(cancelled) as rig,
         ):
@@ -243,7 +246,7 @@ class AECClamp(PatchClamp):
             self._converted = kept = (calibration, calibration.resample(dt))
         return kept[1]
 
-    def _report(self, outcome: Outcome) -> None:
+    def _report(self, outcome: SweepStatus) -> None:
         last, self.lastOutcome = self.lastOutcome, outcome
         # Changed settings are watched as they are now, and so are not held against the next sweep.
         passing = outcome.reason in (OFF, NO_CURRENT) or "no longer matches" in outcome.reason

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from acq4.util import Qt
 
 from ..._units import kilohertz
-from ...ui._widgets import VERDICT_COLOURS, age, alert, standing
+from ...ui._widgets import VERDICT_COLOURS, age, alert, calibration_verdict
 
 if TYPE_CHECKING:
     from .device import AECClamp
@@ -87,7 +87,7 @@ class AECClampDock(Qt.QWidget):
             self.verdict.clear()
             self.summary.setText("Not calibrated")
         else:
-            verdict, words = standing(cal, doubts)
+            verdict, words = calibration_verdict(cal, doubts)
             self.verdict.setText(words)
             self.verdict.setStyleSheet(f"color: {VERDICT_COLOURS[verdict]}; font-weight: bold")
             self.verdict.setToolTip("\n".join(f.message for f in (*doubts, *cal.findings)))

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 _ASK_EVERY = 2.0
 
 
-class Watch:
+class StalenessMonitor:
     """Follows the Data Manager, any PatchPipette on this clamp, and the amplifier's settings."""
 
     def __init__(self, clamp: AECClamp) -> None:

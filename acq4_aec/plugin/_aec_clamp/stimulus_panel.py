@@ -10,7 +10,7 @@ from acq4.util import Qt
 from ..._errors import InputError
 from ...ui._fields import SEQUENCE_HELP, parse_sequence
 from ...ui._widgets import menu
-from .stimulus_settings import CALIBRATION_FIELDS, KINDS, SCHEDULES, Field, Plan
+from .stimulus_settings import CALIBRATION_FIELDS, KINDS, SCHEDULES, FieldSpec, StimulusSettings
 
 
 class _Spin(Qt.QDoubleSpinBox):
@@ -21,7 +21,7 @@ class _Spin(Qt.QDoubleSpinBox):
 class FieldTable(Qt.QWidget):
     """A value and an optional sequence for each field: `values` and `sequences`, by name."""
 
-    def __init__(self, fields: Mapping[str, Field], changed: Callable[..., None]) -> None:
+    def __init__(self, fields: Mapping[str, FieldSpec], changed: Callable[..., None]) -> None:
         super().__init__()
         self._fields = fields
         self.values: dict[str, Any] = {}
@@ -55,7 +55,7 @@ class FieldTable(Qt.QWidget):
         return {"values": values, "sequences": sequences}
 
     def restore(self, section: Mapping[str, Any]) -> None:
-        """Show a section of a `Plan`."""
+        """Show a section of a `StimulusSettings`."""
         for name, field in self._fields.items():
             self.values[name].setValue(section["values"][name] / field.size)
             sequence = section["sequences"].get(name, ())
@@ -64,7 +64,7 @@ class FieldTable(Qt.QWidget):
 
 
 class StimulusPanel(Qt.QTabWidget):
-    """Edits a `Plan`. `tables` holds the fields of each kind of stimulus, and of "calibration"."""
+    """Edits `StimulusSettings`. `tables` holds the fields of each stimulus and of "calibration"."""
 
     sigChanged = Qt.Signal()
 
@@ -128,10 +128,10 @@ class StimulusPanel(Qt.QTabWidget):
         self.setTabText(1, "Calibration: " + ("off" if when == "never" else "on"))
         self.sigChanged.emit()
 
-    def plan(self) -> Plan:
+    def plan(self) -> StimulusSettings:
         """Return what the controls ask for, or raise if it makes no sense."""
         if self._unreadable is not None:
-            return Plan(self._unreadable)
+            return StimulusSettings(self._unreadable)
         kind = self.kind.currentData()
         stimulus = {"kind": kind, "frozen": self.frozen.isChecked(), **self.tables[kind].state()}
         calibration = {
@@ -140,7 +140,7 @@ class StimulusPanel(Qt.QTabWidget):
             "activate": self.activate.isChecked(),
             **self.tables["calibration"].state(),
         }
-        return Plan({"stimulus": stimulus, "calibration": calibration})
+        return StimulusSettings({"stimulus": stimulus, "calibration": calibration})
 
     def state(self) -> Mapping[str, Any]:
         """Return the "aec" section of a protocol."""
@@ -149,7 +149,7 @@ class StimulusPanel(Qt.QTabWidget):
     def restore(self, state: Mapping[str, Any]) -> None:
         """Show the "aec" section of a protocol."""
         try:
-            plan = Plan(state)
+            plan = StimulusSettings(state)
         except InputError:
             self._unreadable = state
             self.sigChanged.emit()

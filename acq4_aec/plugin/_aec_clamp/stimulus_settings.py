@@ -18,7 +18,7 @@ CALIBRATE = f"{PREFIX}calibrate"
 _SHORTEST_CALIBRATION = 0.2
 
 
-class Field(NamedTuple):
+class FieldSpec(NamedTuple):
     """A number that the user sets. `default` and `low` are in `unit`; `zero` names the value 0."""
 
     label: str
@@ -34,41 +34,44 @@ class Field(NamedTuple):
 
 
 _COMMON = {
-    "mean": Field("Offset", "pA", 0, -1e5),
-    "start": Field("Start", "ms", 0),
-    "length": Field("Length", "ms", 0, zero="to the end"),
-    "seed": Field("Seed", "", 1),
+    "mean": FieldSpec("Offset", "pA", 0, -1e5),
+    "start": FieldSpec("Start", "ms", 0),
+    "length": FieldSpec("Length", "ms", 0, zero="to the end"),
+    "seed": FieldSpec("Seed", "", 1),
 }
 # Each kind's label and fields; those outside _COMMON are arguments of its function in `stimuli`.
-KINDS: dict[str, tuple[str, dict[str, Field]]] = {
+KINDS: dict[str, tuple[str, dict[str, FieldSpec]]] = {
     "none": ("None", {}),
-    "white_noise": ("White noise (uniform)", {"amplitude": Field("Peak ±", "pA", 250), **_COMMON}),
+    "white_noise": (
+        "White noise (uniform)",
+        {"amplitude": FieldSpec("Peak ±", "pA", 250), **_COMMON},
+    ),
     "ou_noise": (
         "Coloured noise (Ornstein-Uhlenbeck)",
-        {"sd": Field("SD", "pA", 100), "tau": Field("τ", "ms", 5, 0.001), **_COMMON},
+        {"sd": FieldSpec("SD", "pA", 100), "tau": FieldSpec("τ", "ms", 5, 0.001), **_COMMON},
     ),
     "synaptic_noise": (
         "Noise with synaptic currents (A)",
         {
-            "sd": Field("Noise SD", "pA", 50),
-            "tau": Field("Noise τ", "ms", 10, 0.001),
-            "amplitude": Field("Largest PSC", "pA", 665, -1e5),
-            "interval": Field("PSC interval", "ms", 100, 0.001),
-            "decay": Field("PSC τ", "ms", 3, 0.001),
+            "sd": FieldSpec("Noise SD", "pA", 50),
+            "tau": FieldSpec("Noise τ", "ms", 10, 0.001),
+            "amplitude": FieldSpec("Largest PSC", "pA", 665, -1e5),
+            "interval": FieldSpec("PSC interval", "ms", 100, 0.001),
+            "decay": FieldSpec("PSC τ", "ms", 3, 0.001),
             **_COMMON,
         },
     ),
     "synaptic_barrage": (
         "Synchronous synaptic barrage (B)",
         {
-            "excitatory_rate": Field("EPSC rate", "Hz", 4000),
-            "excitatory_size": Field("EPSC size", "pA", 20),
-            "excitatory_tau": Field("EPSC τ", "ms", 3, 0.001),
-            "inhibitory_rate": Field("IPSC rate", "Hz", 1000),
-            "inhibitory_size": Field("IPSC size", "pA", 20),
-            "inhibitory_tau": Field("IPSC τ", "ms", 10, 0.001),
-            "synchrony_rate": Field("Event rate", "Hz", 5),
-            "synchrony_count": Field("EPSCs/event", "", 15),
+            "excitatory_rate": FieldSpec("EPSC rate", "Hz", 4000),
+            "excitatory_size": FieldSpec("EPSC size", "pA", 20),
+            "excitatory_tau": FieldSpec("EPSC τ", "ms", 3, 0.001),
+            "inhibitory_rate": FieldSpec("IPSC rate", "Hz", 1000),
+            "inhibitory_size": FieldSpec("IPSC size", "pA", 20),
+            "inhibitory_tau": FieldSpec("IPSC τ", "ms", 10, 0.001),
+            "synchrony_rate": FieldSpec("Event rate", "Hz", 5),
+            "synchrony_count": FieldSpec("EPSCs/event", "", 15),
             **_COMMON,
         },
     ),
@@ -80,11 +83,11 @@ SCHEDULES = {
     "sequence": "As a sequence parameter",
 }
 CALIBRATION_FIELDS = {
-    "amplitude": Field("Peak ±", "pA", 250, 1),
-    "offset": Field("Offset", "pA", 0, -1e5),
+    "amplitude": FieldSpec("Peak ±", "pA", 250, 1),
+    "offset": FieldSpec("Offset", "pA", 0, -1e5),
     # An offset first has to charge the membrane, and an electrode follows it more slowly still.
-    "settling": Field("Settling", "ms", 500),
-    "length": Field("Length", "ms", 0, zero="whole sweep"),
+    "settling": FieldSpec("Settling", "ms", 500),
+    "length": FieldSpec("Length", "ms", 0, zero="whole sweep"),
 }
 _DEFAULTS: dict[str, dict[str, Any]] = {
     "stimulus": {"kind": "none", "frozen": False},
@@ -92,7 +95,7 @@ _DEFAULTS: dict[str, dict[str, Any]] = {
 }
 
 
-class Plan:
+class StimulusSettings:
     """The "aec" section of a protocol, checked and with its defaults filled in. Values are in SI.
 
     Attributes
@@ -110,7 +113,7 @@ class Plan:
         check_keys("The protocol's calibration 'when'", {self.calibration["when"]: 0}, SCHEDULES)
         _fill(self.stimulus, "stimulus", KINDS[self.stimulus["kind"]][1])
         _fill(self.calibration, "calibration", CALIBRATION_FIELDS)
-        _number("every", self.calibration["every"], Field("", "", 1, 1))
+        _number("every", self.calibration["every"], FieldSpec("", "", 1, 1))
 
     @property
     def active(self) -> bool:
@@ -211,7 +214,7 @@ def _section(state: Mapping[str, Any], name: str) -> dict[str, Any]:
     return section
 
 
-def _fill(section: dict[str, Any], name: str, fields: Mapping[str, Field]) -> None:
+def _fill(section: dict[str, Any], name: str, fields: Mapping[str, FieldSpec]) -> None:
     given, sequences = section["values"], section["sequences"]
     check_keys(f"The protocol's {name}", {**given, **sequences}, fields)
     section["values"] = {
@@ -227,7 +230,7 @@ def _fill(section: dict[str, Any], name: str, fields: Mapping[str, Field]) -> No
     }
 
 
-def _number(name: str, value: Any, field: Field) -> float:
+def _number(name: str, value: Any, field: FieldSpec) -> float:
     number = float(f"{finite(name, value):.12g}")
     if number < field.low * field.size * (1 - 1e-9) or (not field.unit and number % 1):
         raise InputError(

@@ -12,7 +12,7 @@ NO_CURRENT = "In I=0 mode no current flows, so there is nothing to subtract."
 
 
 @dataclass(frozen=True, kw_only=True)
-class Outcome:
+class SweepStatus:
     """What became of one sweep.
 
     Attributes

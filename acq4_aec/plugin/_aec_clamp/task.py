@@ -20,7 +20,7 @@ from .._locks import lock_with_task
 from .calibration_sweep import calibrate_sweep, failure, success
 from .command_waveform import SECTION, amplifier_command, check_range, whole_waveform
 from .daq_samples import Signals, in_clamp_form
-from .sweep_status import NO_CURRENT, OFF, Outcome
+from .sweep_status import NO_CURRENT, OFF, SweepStatus
 
 if TYPE_CHECKING:
     from .device import AECClamp
@@ -211,7 +211,7 @@ class AECClampTask(DeviceTask):
             except Exception as error:
                 reason = self._explain(error)
                 result._info[-1][KEY] = sweep_info(status=RAW, reason=reason, **self._recipes())
-                self.dev._report(Outcome(rate=self._daq_command["rate"], reason=reason))
+                self.dev._report(SweepStatus(rate=self._daq_command["rate"], reason=reason))
         return self._result
 
     def storeResult(self, dirHandle: Any) -> None:
@@ -229,7 +229,9 @@ class AECClampTask(DeviceTask):
         if "calibration_noise" in self._section:
             extra["calibration_sweep"], told = self._calibrate()
             findings += told
-        outcome = Outcome(rate=self._daq_command["rate"], reason=self._reason, findings=findings)
+        outcome = SweepStatus(
+            rate=self._daq_command["rate"], reason=self._reason, findings=findings
+        )
         if (calibration := self._calibration) is not None:
             try:
                 recording = self.recording()

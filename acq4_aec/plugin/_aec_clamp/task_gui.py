@@ -22,7 +22,7 @@ from .command_waveform import SECTION, check_range, current_scale, whole_wavefor
 from .daq_samples import renamed
 from .device_gui import AECClampDock
 from .stimulus_panel import StimulusPanel
-from .stimulus_settings import PREFIX, Plan
+from .stimulus_settings import PREFIX, StimulusSettings
 
 if TYPE_CHECKING:
     from .device import AECClamp
@@ -59,7 +59,9 @@ class AECClampTaskGui(TaskGui):
 
         self._redraw = Qt.QTimer(self, singleShot=True, interval=_PREVIEW_DELAY_MS)
         self._redraw.timeout.connect(self._showPreview)
-        self.preview = Preview(self.inner, clamp.adapter.columns["command"], self._previewChanged)
+        self.preview = CommandPreview(
+            self.inner, clamp.adapter.columns["command"], self._previewChanged
+        )
         self._daq.sigChanged.connect(self._previewChanged)
         self.panel.sigChanged.connect(self._previewChanged)
         self.panel.sigChanged.connect(self._sequenceChanged)
@@ -117,7 +119,9 @@ class AECClampTaskGui(TaskGui):
             self._say(f"Cannot run: {error}", problem=True)
         self.preview.show(waveforms, 1 / self._daq.currentState()["rate"])
 
-    def _command(self, plan: Plan, params: Mapping[str, int], calibrates: bool) -> dict[str, Any]:
+    def _command(
+        self, plan: StimulusSettings, params: Mapping[str, int], calibrates: bool
+    ) -> dict[str, Any]:
         own = {name: index for name, index in params.items() if not name.startswith(PREFIX)}
         command, daq = self.inner.generateTask(own), self._daq.currentState()
         if section := plan.sweep(params, calibrates, 1 / daq["rate"], daq["numPts"]):
@@ -223,7 +227,7 @@ class AECClampTaskGui(TaskGui):
 _SEQUENCE, _SINGLE, _RUNNING = (90, 90, 90), (100, 160, 255), (100, 200, 100)
 
 
-class Preview:
+class CommandPreview:
     """Curves beneath those of an amplifier's task GUI, which outlast its redrawing.
 
     Attributes

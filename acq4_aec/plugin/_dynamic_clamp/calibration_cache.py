@@ -17,7 +17,7 @@ _DRIFT = 0.03  # of the electrode's resistance; a little more makes a large cond
 
 
 @dataclass(frozen=True)
-class Choice:
+class SelectedCalibration:
     """An electrode's calibration with the findings of its use in this loop, or the `problem`."""
 
     calibration: Calibration | None = None
@@ -25,7 +25,7 @@ class Choice:
     problem: str = ""
 
 
-class Shelf:
+class CalibrationCache:
     """The newest calibration of each electrode in each timing mode. Any thread may use it."""
 
     def __init__(self) -> None:
@@ -36,7 +36,9 @@ class Shelf:
     def put(self, name: str, calibration: Calibration) -> None:
         self._own[name, calibration.signal_path.timing] = calibration
 
-    def choose(self, clamp: AECClamp, timing: str, dt: float, path: SignalPath) -> Choice:
+    def choose(
+        self, clamp: AECClamp, timing: str, dt: float, path: SignalPath
+    ) -> SelectedCalibration:
         """Return the newest calibration that suits the loop and the amplifier's `path`."""
         name, problems = clamp.name(), []
         own = [each for (owner, _), each in list(self._own.items()) if owner == name]
@@ -49,8 +51,8 @@ class Shelf:
                 continue
             added = tuple(f for f in fitted.findings if f not in original.findings)
             doubts = (*clamp.history.doubts(original), *_drift(original, known[0]))
-            return Choice(fitted, (*added, *doubts))
-        return Choice(
+            return SelectedCalibration(fitted, (*added, *doubts))
+        return SelectedCalibration(
             problem=" ".join([f"{name} has no calibration for this loop.", *problems[:1]])
         )
 

@@ -23,7 +23,7 @@ _KEYS = (*_PROTOCOL_KEYS, "electrodes", "passive", "timing", "monitor", ATTENDAN
 
 
 @dataclass(frozen=True)
-class Layout:
+class ElectrodeAssignment:
     """Which clamps a loop uses, in the order of its cells, and how it is timed."""
 
     electrodes: tuple[str, ...]
@@ -37,10 +37,10 @@ class Layout:
 
 
 @dataclass(frozen=True)
-class Request:
+class SweepCommand:
     """One sweep's command, checked."""
 
-    layout: Layout
+    layout: ElectrodeAssignment
     mechanisms: tuple[Mechanism, ...]
     settings: dict[str, Any]
 
@@ -66,7 +66,7 @@ class Request:
 
 def read_layout(
     command: Mapping[str, Any], clamps: Sequence[str], timing: str, cells: int = 1
-) -> Layout:
+) -> ElectrodeAssignment:
     """Return a command's layout. By default it has the first `cells` of `clamps`."""
     electrodes = names_in(command.get("electrodes", clamps[:cells]))
     passive = names_in(command.get("passive", ()))
@@ -90,16 +90,16 @@ def read_layout(
         raise InputError(f"timing is {timing!r}. Choose from {', '.join(TIMINGS)}.")
     if (monitor := command.get("monitor")) not in (None, *range(len(electrodes))):
         raise InputError(f"monitor is {monitor!r}. Give the number of a cell, from 0, or None.")
-    return Layout(electrodes, passive, timing, monitor)
+    return ElectrodeAssignment(electrodes, passive, timing, monitor)
 
 
-def read_request(command: Any, clamps: Sequence[str], timing: str) -> Request:
+def read_request(command: Any, clamps: Sequence[str], timing: str) -> SweepCommand:
     """Check a task's command, and read the files that it names."""
     check_keys("A DynamicClamp's command", command, _KEYS)
     mechanisms, settings = protocol_parts(command, command.get("folder"))
     layout = read_layout(command, clamps, timing, cells_needed(mechanisms))
     split(settings, len(layout.electrodes))
-    return Request(layout, mechanisms, settings)
+    return SweepCommand(layout, mechanisms, settings)
 
 
 def names_in(given: Any) -> tuple[str, ...]:

@@ -25,13 +25,13 @@ from .._adapter import DIRECT
 from .._aec_clamp.device import AECClamp, usable
 from .._config import check_keys, find_device, switch
 from .._locks import reserve
-from .._progress_dialog import attended
+from .._progress_dialog import progress_dialog
 from .._storage import keep_calibration, keeping_rejected
-from .calibration_cache import Choice, Shelf
-from .command import Layout, Request, names_in, read_layout, read_request
+from .calibration_cache import CalibrationCache, SelectedCalibration
+from .command import ElectrodeAssignment, SweepCommand, names_in, read_layout, read_request
 from .task import DynamicClampTask
 from .task_gui import DynamicClampTaskGui
-from .wiring import board_of, is_virtual, take_seats
+from .wiring import board_of, is_virtual, prepare_amplifiers
 
 _KEYS = ("driver", "clamps", "clamp", "timing", "rate", "maxCurrent", "monitorChannel", "realTime")
 _PATIENCE = 10.0  # s
@@ -83,7 +83,7 @@ class DynamicClamp(Device):
             raise InputError(f"{where}: maxCurrent is {self._ceiling:g} A. 2 nA is 2e-9.")
         self._real_time = switch(f"{where}: realTime", config.get("realTime", False))
         self._monitor = _monitor(where, config.get("monitorChannel"), self._daq, self._virtual)
-        self._shelf, self._loop = Shelf(), Loop()
+        self._shelf, self._loop = CalibrationCache(), Loop()
         self._busy, self._closed = threading.Lock(), False
         self._interrupt: Callable[[], None] | None = None
         self.lastRun: ClampRun | None = None
@@ -129,13 +129,13 @@ class DynamicClamp(Device):
 
         with ExitStack() as undo:
             title = f"Calibrating {name} through the loop"
-            progress, cancelled = undo.enter_context(attended(title, progress, cancelled))
+            progress, cancelled = undo.enter_context(progress_dialog(title, progress, cancelled))
             undo.enter_context(keeping_rejected(self.clamps[name]))
             undo.enter_context(self._claim(layout, stop.set))
             undo.enter_context(reserve(self.dm, self._locks(layout), f"{self.name()}.calibrate"))
             if stopped():
                 raise CancelledError
-            (seat,) = take_seats(self.clamps, layout, undo)
+            (seat,) = prepare_amplifiers(self.clamps, layout, undo)
             if self._virtual:
                 seat.clamp.amplifier._catch_up(0.0)
             limit = min(seat.current_limit, self._ceiling)
@@ -181,18 +181,18 @@ class DynamicClamp(Device):
             self._busy.release()
         self._loop.close()
 
-    def _layout(self, command: dict[str, Any]) -> Layout:
+    def _layout(self, command: dict[str, Any]) -> ElectrodeAssignment:
         return read_layout(command, list(self.clamps), self._timing)
 
-    def _request(self, command: Any) -> Request:
+    def _request(self, command: Any) -> SweepCommand:
         return read_request(command, list(self.clamps), self._timing)
 
-    def _locks(self, layout: Layout) -> list[str]:
+    def _locks(self, layout: ElectrodeAssignment) -> list[str]:
         amplifiers = [self.clamps[name].amplifier.name() for name in layout.electrodes]
         return [self.name(), self._daq, *layout.electrodes, *amplifiers]
 
     @contextmanager
-    def _claim(self, layout: Layout, interrupt: Callable[[], None]) -> Iterator[None]:
+    def _claim(self, layout: ElectrodeAssignment, interrupt: Callable[[], None]) -> Iterator[None]:
         """Have the loop alone, with test pulses paused. Enter it before locking any device."""
         if not self._busy.acquire(blocking=False):
             raise AECError(f"{self.name()} is already running or calibrating. Wait, or press Esc.")
@@ -209,14 +209,14 @@ class DynamicClamp(Device):
             self._busy.release()
 
     def _choices(
-        self, layout: Layout, dt: float, paths: Sequence[SignalPath] | None = None
-    ) -> list[Choice]:
+        self, layout: ElectrodeAssignment, dt: float, paths: Sequence[SignalPath] | None = None
+    ) -> list[SelectedCalibration]:
         """Choose each electrode's calibration. Without `paths`, the amplifiers are asked."""
         found = []
         for k, name in enumerate(layout.electrodes):
             clamp = self.clamps[name]
             if name in layout.passive:
-                found.append(Choice())
+                found.append(SelectedCalibration())
             else:
                 path = _expected_path(clamp) if paths is None else paths[k]
                 found.append(self._shelf.choose(clamp, layout.timing, dt, path))

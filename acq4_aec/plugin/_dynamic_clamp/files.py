@@ -20,11 +20,14 @@ from ...io._stored.run import SAMPLE_TIME, run_layout, save_run
 from ...io._stored.sweep import COMMAND, COMPENSATED, KEY, PRIMARY, RAW, sweep_info
 from .._amplifiers import MultiClampAdapter
 from .._log import LOG, escaped
-from .wiring import Seat
+from .wiring import PreparedAmplifier
 
 
 def clamp_files(
-    run: ClampRun, seats: Sequence[Seat], findings: Sequence[Sequence[Finding]], device: str
+    run: ClampRun,
+    seats: Sequence[PreparedAmplifier],
+    findings: Sequence[Sequence[Finding]],
+    device: str,
 ) -> dict[str, MetaArray]:
     """Return each clamp's file. The first holds the whole run, and each other its own cell."""
     names = [seat.clamp.name() for seat in seats]
@@ -42,7 +45,7 @@ def clamp_files(
 
 
 def _one_cell(
-    run: ClampRun, seats: Sequence[Seat], cell: int, data: Array, info: list[dict]
+    run: ClampRun, seats: Sequence[PreparedAmplifier], cell: int, data: Array, info: list[dict]
 ) -> tuple[Array, list[dict]]:
     seat, calibration, columns = seats[cell], run.calibrations[cell], info[0]["cols"]
     wanted = [*(f"{name}:{cell}" for name in (PRIMARY, RAW, COMMAND)), SAMPLE_TIME]
@@ -63,7 +66,7 @@ def _one_cell(
     return values, [{"name": "Channel", "cols": cols}, dict(info[1]), {KEY: entry}]
 
 
-def _clamp_details(run: ClampRun, seat: Seat, samples: int) -> dict[str, Any]:
+def _clamp_details(run: ClampRun, seat: PreparedAmplifier, samples: int) -> dict[str, Any]:
     state, started = deepcopy(seat.settings.state), run.timing["start_time"]
     if isinstance(seat.clamp.adapter, MultiClampAdapter):
         # The analysis wants them all. They are asked for only now, so that no sweep waits for them.

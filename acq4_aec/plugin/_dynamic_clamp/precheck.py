@@ -11,10 +11,10 @@ import numpy as np
 from ..._checks import Array
 from ..._errors import AECError, CancelledError
 from ...clamp import Margin, preview
-from ...ui._background import Job
+from ...ui._background import BackgroundJob
 from ...ui._dynamic_clamp.plots import envelope
-from .calibration_cache import Choice
-from .command import Layout, Request
+from .calibration_cache import SelectedCalibration
+from .command import ElectrodeAssignment, SweepCommand
 
 if TYPE_CHECKING:
     from .device import DynamicClamp
@@ -27,7 +27,7 @@ Traces = dict[str, tuple[Array, Array]]
 
 
 @dataclass
-class Outlook:
+class Precheck:
     """The single sweep and its sequence.
 
     Attributes
@@ -40,26 +40,26 @@ class Outlook:
         The potential at which they were worked out (V).
     """
 
-    layout: Layout
-    choices: list[Choice]
+    layout: ElectrodeAssignment
+    choices: list[SelectedCalibration]
     margins: list[tuple[Margin, int]] = field(default_factory=list)
     traces: list[Traces] = field(default_factory=list)
     sweeps: int = 0
     voltage: float = _REST
     problem: str = ""
 
-    def same_calibrations(self, choices: Sequence[Choice]) -> bool:
+    def same_calibrations(self, choices: Sequence[SelectedCalibration]) -> bool:
         return [c.calibration for c in self.choices] == [c.calibration for c in choices]
 
 
-def look_ahead(
+def precheck_protocol(
     device: DynamicClamp,
-    outlook: Outlook,
+    outlook: Precheck,
     commands: Sequence[dict[str, Any]],
     dt: float,
     duration: float,
-    job: Job,
-) -> Outlook:
+    job: BackgroundJob,
+) -> Precheck:
     """Fill in `outlook`. The first of `commands` is the single sweep's."""
     outlook.sweeps = len(commands) - 1
     if (first := outlook.choices[0].calibration) is not None:
@@ -85,7 +85,13 @@ def look_ahead(
 
 
 def _add(
-    outlook: Outlook, request: Request, n: int, draw: bool, dt: float, duration: float, tell: Any
+    outlook: Precheck,
+    request: SweepCommand,
+    n: int,
+    draw: bool,
+    dt: float,
+    duration: float,
+    tell: Any,
 ) -> None:
     shown, seen = min(duration, _LONGEST_PREVIEW * dt), None
     if not any(choice.problem for choice in outlook.choices):

@@ -8,10 +8,10 @@ from typing import Any
 
 from ..._errors import InputError
 from ...electrode._calibration.result import Calibration
-from .command import Request
+from .command import SweepCommand
 
 
-class Attendant:
+class RunState:
     """The dock puts one in each command of a run, and reads it from its timer.
 
     Parameters
@@ -45,7 +45,7 @@ class Attendant:
 
     def judge(
         self,
-        read: Callable[[Any], Request],
+        read: Callable[[Any], SweepCommand],
         calibrations: Sequence[Calibration | None],
         duration: float,
         progress: Callable[[str, float], None],

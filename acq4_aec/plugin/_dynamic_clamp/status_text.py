@@ -7,15 +7,15 @@ from collections.abc import Iterable, Sequence
 from ..._findings import Finding
 from ..._units import kilohertz, quantity
 from ...clamp import ClampRun
-from ...ui._dynamic_clamp.panel import Line
+from ...ui._dynamic_clamp.panel import StatusLine
 from ...ui._dynamic_clamp.settings import OVERRIDE
-from ...ui._widgets import age, standing
-from .precheck import Outlook
+from ...ui._widgets import age, calibration_verdict
+from .precheck import Precheck
 
 _NEAR = 0.7  # of the limit, from where a small drift of the electrode makes the loop ring
 
 
-def calibration_lines(outlook: Outlook) -> list[Line]:
+def calibration_lines(outlook: Precheck) -> list[StatusLine]:
     """Say how each electrode stands."""
     lines = []
     for name, choice in zip(outlook.layout.electrodes, outlook.choices, strict=True):
@@ -24,7 +24,7 @@ def calibration_lines(outlook: Outlook) -> list[Line]:
         elif (calibration := choice.calibration) is None:
             lines.append((f"{name}: records only", ""))
         else:
-            verdict, _ = standing(calibration, _warnings(choice.findings))
+            verdict, _ = calibration_verdict(calibration, _warnings(choice.findings))
             resistance = quantity(calibration.electrode_resistance, "MΩ")
             converted = any(finding.severity == "info" for finding in choice.findings)
             rate = kilohertz(calibration.dt) + " (converted)" * converted
@@ -33,7 +33,7 @@ def calibration_lines(outlook: Outlook) -> list[Line]:
     return lines
 
 
-def margin_lines(outlook: Outlook) -> list[Line]:
+def margin_lines(outlook: Precheck) -> list[StatusLine]:
     """Give the stability margin of the cell and the sweep that come nearest to their limit."""
     if not outlook.margins:
         return []
@@ -50,7 +50,7 @@ def margin_lines(outlook: Outlook) -> list[Line]:
     return [(f"{word}: peak {peak}{where}{scope}, {share:.0%} of the {limit} limit", verdict)]
 
 
-def outlook_message(outlook: Outlook, overridden: bool) -> Line:
+def outlook_message(outlook: Precheck, overridden: bool) -> StatusLine:
     """Say what stands in the way of a run, or else what should be known before it."""
     if outlook.problem:
         return f"Cannot run: {outlook.problem}", "failed"
@@ -74,7 +74,7 @@ def outlook_message(outlook: Outlook, overridden: bool) -> Line:
     return (f'"{OVERRIDE}" is on.', "caution") if overridden else ("", "")
 
 
-def sweep_message(run: ClampRun, findings: Sequence[Sequence[Finding]]) -> Line:
+def sweep_message(run: ClampRun, findings: Sequence[Sequence[Finding]]) -> StatusLine:
     """Say how a sweep ended."""
     length = f"{run.times[-1] + run.dt:.3g} s"
     if run.tripped == "Stopped by the user.":

@@ -20,8 +20,8 @@ from .._locks import guard_task, lock_with_task
 from .._log import log
 from .command import ATTENDANT
 from .files import clamp_files, store_files
-from .run_state import Attendant
-from .wiring import board_of, take_seats
+from .run_state import RunState
+from .wiring import board_of, prepare_amplifiers
 
 if TYPE_CHECKING:
     from .device import DynamicClamp
@@ -40,7 +40,7 @@ class DynamicClampTask(DeviceTask):
     def __init__(self, dev: DynamicClamp, cmd: dict[str, Any], parentTask: Any) -> None:
         super().__init__(dev, cmd, parentTask)
         self.cmd, self._loop = cmd, dev._loop
-        self._attendant: Attendant | None = cmd.get(ATTENDANT) if isinstance(cmd, dict) else None
+        self._attendant: RunState | None = cmd.get(ATTENDANT) if isinstance(cmd, dict) else None
         with self._reporting():
             self.request = dev._request(cmd)
             self._daq_command = self._alone_in(parentTask)
@@ -108,7 +108,9 @@ class DynamicClampTask(DeviceTask):
                         f"{self.dev.name()} needs {daq} to itself, and other devices in this task "
                         f"use {', '.join(board.channelInfo)}. Leave them out."
                     )
-                self._seats = take_seats(self.dev.clamps, self.request.layout, parent.aec_undo)
+                self._seats = prepare_amplifiers(
+                    self.dev.clamps, self.request.layout, parent.aec_undo
+                )
                 parent.aec_undo.callback(self._collect)
                 try:
                     self._prepare()
@@ -173,7 +175,7 @@ class DynamicClampTask(DeviceTask):
         if self._cancelled or not self._prepared:
             self.interrupt()
             return
-        self._loop._when_finished(self._hurry)  # A failure ends it early.
+        self._loop._when_finished(self._end_task_early)  # A failure ends it early.
         self._loop.start(attended=self._attendant is not None)
         self._started = True
         if self._stop.is_set():  # Esc came in between.
@@ -186,9 +188,9 @@ class DynamicClampTask(DeviceTask):
         self._stop.set()
         if self._attendant is not None:
             self._attendant.halt()
-        self._hurry()
+        self._end_task_early()
 
-    def _hurry(self) -> None:
+    def _end_task_early(self) -> None:
         # With this flag ACQ4 no longer sits out the task's duration. It still stores the result.
         if (parent := self.parentTask()) is not None:
             parent.abortRequested = True

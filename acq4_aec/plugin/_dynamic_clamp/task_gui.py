@@ -13,11 +13,11 @@ from acq4.util import Qt
 
 from ..._errors import AECError, CancelledError
 from ...clamp import ClampRun
-from ...ui._background import Job, Worker
+from ...ui._background import BackgroundJob, Worker
 from ...ui._dynamic_clamp.panel import LoopPanel
-from .command import ATTENDANT, Layout
-from .precheck import Outlook, look_ahead
-from .run_state import Attendant
+from .command import ATTENDANT, ElectrodeAssignment
+from .precheck import Precheck, precheck_protocol
+from .run_state import RunState
 from .status_text import calibration_lines, margin_lines, outlook_message, sweep_message
 
 if TYPE_CHECKING:
@@ -38,7 +38,7 @@ class DynamicClampTaskGui(TaskGui):
     dev: DynamicClamp
 
     def __init__(self, dev: DynamicClamp, taskRunner: Any) -> None:
-        self._attendant: Attendant | None = None
+        self._attendant: RunState | None = None
         self._last: tuple[ClampRun, Sequence[str]] | None = None
         self._closed = False
         super().__init__(dev, taskRunner)
@@ -50,7 +50,7 @@ class DynamicClampTaskGui(TaskGui):
         layout = Qt.QVBoxLayout(self)
         layout.setContentsMargins(0, 0, 0, 0)
         layout.addWidget(self.panel)
-        self.outlook: Outlook | None = None
+        self.outlook: Precheck | None = None
         self._checker, self._calibrator = Worker(self), Worker(self)
         self._due, self._stale, self._followed = 0.0, True, None
         self.panel.sigChanged.connect(self._edited)
@@ -93,7 +93,7 @@ class DynamicClampTaskGui(TaskGui):
         if self._PGConnected and not busy and time.monotonic() >= self._due:
             self._check()
 
-    def _follow(self, attendant: Attendant) -> None:
+    def _follow(self, attendant: RunState) -> None:
         if (task := attendant.running) is not None:
             self.dev._loop.beat()
         if attendant.finished:
@@ -137,10 +137,12 @@ class DynamicClampTaskGui(TaskGui):
             self.panel.show_outlook([], [], (f"Cannot run: {error}", "failed"))
             return
 
-        def work(job: Job) -> Outlook | None:
+        def work(job: BackgroundJob) -> Precheck | None:
             choices = self.dev._choices(layout, dt)
             if known is None:
-                return look_ahead(self.dev, Outlook(layout, choices), commands, dt, duration, job)
+                return precheck_protocol(
+                    self.dev, Precheck(layout, choices), commands, dt, duration, job
+                )
             if not known.same_calibrations(choices):
                 return None
             known.choices = choices
@@ -148,7 +150,7 @@ class DynamicClampTaskGui(TaskGui):
 
         self._checker.start("checking the protocol", work, self._checked)
 
-    def _checked(self, job: Job) -> None:
+    def _checked(self, job: BackgroundJob) -> None:
         if self._stale or job.stop.is_set():
             return
         self._due = time.monotonic() + _ASK_EVERY
@@ -169,13 +171,13 @@ class DynamicClampTaskGui(TaskGui):
             self._calibrator.cancel()
             return
         try:
-            layout: Layout = self.dev._layout(self.panel.draft.options)
+            layout: ElectrodeAssignment = self.dev._layout(self.panel.draft.options)
         except AECError as error:
             self.panel.report(str(error), "failed")
             return
         options: dict[str, Any] = {"rate": 1 / self._timing()[0], "timing": layout.timing}
 
-        def work(job: Job) -> None:
+        def work(job: BackgroundJob) -> None:
             for name in layout.active:
 
                 def progress(stage: str, share: float, name: str = name) -> None:
@@ -187,7 +189,7 @@ class DynamicClampTaskGui(TaskGui):
         self.panel.report("")
         self._calibrator.start("calibrating the loop", work, self._calibrated)
 
-    def _calibrated(self, job: Job) -> None:
+    def _calibrated(self, job: BackgroundJob) -> None:
         if isinstance(job.error, CancelledError):
             self.panel.report("The calibration was cancelled.")
         elif job.error is not None:
@@ -238,7 +240,7 @@ class DynamicClampTaskGui(TaskGui):
         self._stale, self._due = self._stale or self._checker.busy, 0.0
         if self._attendant is not None:
             self._follow(self._attendant)
-        self._attendant = Attendant(self._cancelled, self._halt)
+        self._attendant = RunState(self._cancelled, self._halt)
         self.showEvent(None)
         if not self.taskRunner.loopEnabled:
             self.panel.report("")

@@ -14,11 +14,11 @@ from .._adapter import SETTLING, Settings
 from .._aec_clamp.device import AECClamp
 from .._amplifiers import MultiClampAdapter
 from .._virtual_amplifier.device import VirtualAmplifier
-from .command import Layout
+from .command import ElectrodeAssignment
 
 
 @dataclass
-class Seat:
+class PreparedAmplifier:
     """One amplifier as the loop finds it. `unsafe` is set if its command is stuck at a current."""
 
     clamp: AECClamp
@@ -44,12 +44,14 @@ def is_virtual(clamp: AECClamp) -> bool:
     return isinstance(clamp.amplifier, VirtualAmplifier)
 
 
-def take_seats(clamps: Mapping[str, AECClamp], layout: Layout, undo: ExitStack) -> list[Seat]:
+def prepare_amplifiers(
+    clamps: Mapping[str, AECClamp], layout: ElectrodeAssignment, undo: ExitStack
+) -> list[PreparedAmplifier]:
     """Put locked amplifiers in current clamp with their bridges off. `undo` restores them.
 
     A passive one keeps its bridge, and is only taken out of voltage clamp.
     """
-    seats: list[Seat] = []
+    seats: list[PreparedAmplifier] = []
     modes = {name: clamps[name].adapter.own_mode() for name in layout.electrodes}
     switched = False
     for name in layout.electrodes:
@@ -61,7 +63,7 @@ def take_seats(clamps: Mapping[str, AECClamp], layout: Layout, undo: ExitStack) 
         if not passive and adapter.bridge():
             undo.callback(adapter.enable_bridge, True)
             adapter.enable_bridge(False)
-        seats.append(Seat(clamps[name], passive, settings := adapter.settings()))
+        seats.append(PreparedAmplifier(clamps[name], passive, settings := adapter.settings()))
         if settings.problem:
             raise InputError(f"{name}: {settings.problem}")
         if not passive and settings.command.gain == 0:
@@ -71,7 +73,7 @@ def take_seats(clamps: Mapping[str, AECClamp], layout: Layout, undo: ExitStack) 
     return seats
 
 
-def _restore_mode(clamp: AECClamp, mode: str, seats: Sequence[Seat]) -> None:
+def _restore_mode(clamp: AECClamp, mode: str, seats: Sequence[PreparedAmplifier]) -> None:
     adapter = clamp.adapter
     if any(seat.unsafe for seat in seats if seat.clamp is clamp):
         # With the board out of reach, only the amplifier can still take the current off the cell.
@@ -82,7 +84,10 @@ def _restore_mode(clamp: AECClamp, mode: str, seats: Sequence[Seat]) -> None:
 
 
 def board_of(
-    seats: Sequence[Seat], layout: Layout, monitor: Mapping[str, Any] | None, real_time: bool
+    seats: Sequence[PreparedAmplifier],
+    layout: ElectrodeAssignment,
+    monitor: Mapping[str, Any] | None,
+    real_time: bool,
 ) -> NIBoard | VirtualBoard:
     """Describe the board. `monitor` is the config of a spare output."""
     if layout.monitor is not None and monitor is None:
@@ -113,7 +118,7 @@ def board_of(
     return NIBoard([_headstage(seat, daq) for seat in seats], layout.timing, copy)
 
 
-def _headstage(seat: Seat, daq: Any) -> Headstage:
+def _headstage(seat: PreparedAmplifier, daq: Any) -> Headstage:
     adapter, settings = seat.clamp.adapter, seat.settings
     primary, command = adapter.channels["primary"], adapter.channels["command"]
     # As in ACQ4's own sweeps: the channel's mode, or the DAQ's, or RSE.

@@ -7,7 +7,7 @@ from typing import Any
 
 from acq4.modules.DataManager import DataManager
 
-from ...io._stored.analysis import Outcome
+from ...io._stored.analysis import AnalysisRecord
 from .._log import LOG
 from .._storage import index_file
 
@@ -27,7 +27,7 @@ class DataManagerBrowser:
                 return Path(handle.name()) if handle.path else None  # It may have been deleted.
         return None
 
-    def register(self, outcome: Outcome) -> str:
+    def register(self, outcome: AnalysisRecord) -> str:
         if not outcome.files:
             return ""
         folder, base = outcome.files[0].parent, self._manager.baseDir

@@ -15,7 +15,7 @@ from ..._findings import Finding
 from ...electrode._calibration.result import Calibration
 from ...electrode.bench._base import Check
 from ...ui._analysis.tab import AnalysisTab
-from ...ui._calibration.amplifier_channel import StationRig
+from ...ui._calibration.amplifier_channel import PreparedRig
 from ...ui._calibration.panel import CalibrationPanel
 from .._aec_clamp.device import AECClamp
 from .._amplifiers import MultiClampAdapter
@@ -25,7 +25,7 @@ from .._storage import keep_result
 from .data_manager import DataManagerBrowser
 
 
-class ClampStation:
+class AECClampChannel:
     """An AECClamp as the panel's `Station`."""
 
     def __init__(self, clamp: AECClamp) -> None:
@@ -50,7 +50,7 @@ class ClampStation:
     def enabled(self, value: bool) -> None:
         self._clamp.enabled = value
 
-    def rig(self, cancelled: Callable[[], bool]) -> AbstractContextManager[StationRig]:
+    def rig(self, cancelled: Callable[[], bool]) -> AbstractContextManager[PreparedRig]:
         return self._clamp.rig(cancelled)
 
     def adopt(self, calibration: Calibration) -> None:
@@ -89,7 +89,7 @@ class AECCalibration(Module):
                 del manager.modules[name]
             raise
         super().__init__(manager, name, config)
-        self.panel = CalibrationPanel([ClampStation(clamp) for clamp in clamps])
+        self.panel = CalibrationPanel([AECClampChannel(clamp) for clamp in clamps])
         self.panel.select((config or {}).get("clamp", ""))
         self.analysis = AnalysisTab(self.panel, DataManagerBrowser(manager))
         self.panel.add_tab("Analysis", self.analysis)

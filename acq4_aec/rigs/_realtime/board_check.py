@@ -33,7 +33,7 @@ class ModelCell:
 
 
 @dataclass
-class Report:
+class BoardCheckReport:
     """What `bring_up` measured, in SI units. What it did not get to is None."""
 
     rates: list[dict[str, Any]] = field(default_factory=list)
@@ -57,13 +57,13 @@ def bring_up(
     duration: float = 2.0,
     seed: int | None = None,
     progress: Callable[[str], None] = lambda words: None,
-) -> Report:
+) -> BoardCheckReport:
     """Time the loop at `rates` (Hz), and check a board of one electrode at `rate`.
 
     Each rate, and the calibration's noise, lasts `duration` (s). The loop is closed only if the
     gain is right, since with a wrong one it could run away.
     """
-    report, dt = Report(), 1 / rate
+    report, dt = BoardCheckReport(), 1 / rate
     virtual = isinstance(board, VirtualBoard)
     paced = replace(board, real_time=True) if isinstance(board, VirtualBoard) else board
     progress("Measuring offset and gain")
@@ -107,7 +107,7 @@ def _pace(loop: Loop, board: Board, rate: float, duration: float) -> dict[str, A
     return {"rate": rate, "holds": missed <= _MISSED, "missed_share": missed, **timing}
 
 
-def _levels(loop: Loop, board: Board, cell: ModelCell, dt: float, report: Report) -> bool:
+def _levels(loop: Loop, board: Board, cell: ModelCell, dt: float, report: BoardCheckReport) -> bool:
     """Step the current to zero and both ways. Tell whether the gain is right."""
     total, length = cell.electrode + cell.membrane, round(_STEP / dt)
     size = min(_DEFLECTION / total, 0.5 * board.limits()[1])
@@ -131,7 +131,7 @@ def _levels(loop: Loop, board: Board, cell: ModelCell, dt: float, report: Report
 
 
 def _known_conductance(
-    loop: Loop, board: Board, cell: ModelCell, calibration: Calibration, report: Report
+    loop: Loop, board: Board, cell: ModelCell, calibration: Calibration, report: BoardCheckReport
 ) -> None:
     # One equal to the leak is the most sensitive to an error in it.
     g = min(1 / cell.membrane, 0.5 * (report.max_conductance or 0.0))

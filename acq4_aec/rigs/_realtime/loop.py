@@ -22,11 +22,11 @@ from ...io._stored.recovery import checked_folder, store
 from . import shared_memory as _shared
 from .board_limits import checked_board, fitted_to
 from .boards import Board, LoopError, NIBoard, UnsafeOutputError, VirtualBoard
-from .messages import Job, run_of
+from .messages import SweepJob, run_of
 from .open_loop import LoopRig
 from .port_daqmx import inspect
-from .subprocess_host import GONE, Patience, Process
-from .watchdog import Watch
+from .subprocess_host import GONE, Process, StallTimer
+from .watchdog import Watchdog
 
 Progress = Callable[[str, float], None]
 
@@ -70,7 +70,7 @@ class Loop:
         self._host_timeout = positive("host_timeout", host_timeout)
         self._recovery = checked_folder(recovery)
         self._process: Process | None = None
-        self._watch: Watch | None = None
+        self._watch: Watchdog | None = None
         self._controller: Controller | None = None
         self._run: ClampRun | None = None
 
@@ -117,7 +117,7 @@ class Loop:
         bare = [
             pickle.dumps(each and replace(each, recording=None)) for each in fitted.calibrations
         ]
-        job = Job(
+        job = SweepJob(
             board=board,
             dt=fitted.dt,
             ticks=ticks,
@@ -257,7 +257,7 @@ class Loop:
         if unseen and unseen.unsafe is not None:
             raise unseen.unsafe
 
-    def _store_uncollected(self, watch: Watch) -> None:
+    def _store_uncollected(self, watch: Watchdog) -> None:
         if self._controller is None or not watch.header["rows"] or watch.ending.stored:
             return
         parts = watch.header, watch.rows, watch.ending, watch.board
@@ -276,8 +276,8 @@ class Loop:
         self._watch = self._controller = self._run = None
 
     def _submit(
-        self, job: Job, progress: Progress | None, check: Callable[[], None] | None = None
-    ) -> Watch:
+        self, job: SweepJob, progress: Progress | None, check: Callable[[], None] | None = None
+    ) -> Watchdog:
         """Have the process get ready for `job`. Meanwhile `check` runs here, and may refuse it."""
         self._discard()
         if job.dt < _SHORTEST_TICK:
@@ -289,7 +289,7 @@ class Loop:
         # This also loads the driver here, where it will be needed at once if that process dies.
         for warning in inspect(job.board) if isinstance(job.board, NIBoard) else ():
             warnings.warn(warning, AECWarning, stacklevel=3)
-        watch, refusal = Watch(job), None
+        watch, refusal = Watchdog(job), None
         try:
             request = pickle.dumps(job), watch.name, self._host_timeout, self._recovery
             self._process.send("prepare", *request)
@@ -309,7 +309,7 @@ class Loop:
         self._watch = watch
         return watch
 
-    def _wait(self, watch: Watch, poll: Callable[[], None] = lambda: None) -> None:
+    def _wait(self, watch: Watchdog, poll: Callable[[], None] = lambda: None) -> None:
         """Wait for the end. Whatever interrupts that is raised once the output is safe."""
         interruption = None
         while not watch.finished.is_set():
@@ -330,7 +330,7 @@ class Loop:
 
 
 def _await_ready(process: Process, progress: Progress) -> None:
-    patience, stage = Patience(_PREPARE_TIME), ("Starting the loop's process", 0.1)
+    patience, stage = StallTimer(_PREPARE_TIME), ("Starting the loop's process", 0.1)
     while (message := process.receive(0.1)) != ("ready",):
         if message is GONE or patience.exhausted(stage):
             raise LoopError(f"The loop's process failed to get ready ({process.end()}).")

@@ -29,7 +29,7 @@ ENDINGS = {
 
 
 @dataclass(frozen=True, kw_only=True)
-class Job:
+class SweepJob:
     """One sweep: closed loop if it has a `recipe`, and otherwise `stimulus` on `electrode`."""
 
     board: Board
@@ -70,7 +70,7 @@ class Ending:
         return " ".join(filter(None, parts)) or None
 
 
-def timing_of(job: Job, header: Any, ending: Ending) -> dict[str, Any]:
+def timing_of(job: SweepJob, header: Any, ending: Ending) -> dict[str, Any]:
     """Return what the loop adds to a run's timing. A cycle lasts from a read to its write."""
     counts = header["cycles"].cumsum()
 
@@ -92,7 +92,7 @@ def timing_of(job: Job, header: Any, ending: Ending) -> dict[str, Any]:
 
 
 def run_of(
-    job: Job, controller: Controller, header: Any, rows: Array, ending: Ending, board: dict
+    job: SweepJob, controller: Controller, header: Any, rows: Array, ending: Ending, board: dict
 ) -> ClampRun:
     """Return the result of a closed-loop sweep, as far as it got. `board` describes its board."""
     rows, width = rows[: header["rows"]], len(controller._engine.columns)

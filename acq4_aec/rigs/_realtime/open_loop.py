@@ -14,12 +14,12 @@ from ..._errors import AECWarning, CancelledError, InputError
 from ...clamp._run import _timing
 from ...recording import Recording
 from .boards import HARDWARE_TIMED, Board, LoopError, _electrode, with_holding
-from .messages import OPEN_LOOP_COLUMNS, Job, timing_of
+from .messages import OPEN_LOOP_COLUMNS, SweepJob, timing_of
 from .regrid import regrid
 
 if TYPE_CHECKING:
     from .loop import Loop
-    from .watchdog import Watch
+    from .watchdog import Watchdog
 
 _EVEN = 1e-3  # ticks; smaller errors in the times are left alone
 _NOTABLE, _TOO_MANY = 0.05, 0.5  # shares of the ticks that were missed
@@ -93,7 +93,7 @@ class LoopRig:
             )
         # A clocked output needs one tick to load its first value.
         stimulus = np.append(board.holding[k], current)
-        job = Job(
+        job = SweepJob(
             board=board,
             dt=dt,
             ticks=stimulus.size,
@@ -118,7 +118,7 @@ class LoopRig:
             raise CancelledError
 
 
-def _require_complete(watch: Watch) -> None:
+def _require_complete(watch: Watchdog) -> None:
     if watch.unsafe is not None:
         raise watch.unsafe
     if watch.ending.kind == "stopped":

@@ -38,7 +38,7 @@ main(*pipes)
 """.strip().replace("\n", "; ")
 
 
-class Patience:
+class StallTimer:
     """Tells when a counter has stood still for `limit` seconds.
 
     Time during which the watcher itself did not run counts for little: after the whole machine

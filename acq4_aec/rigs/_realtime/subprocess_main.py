@@ -30,10 +30,10 @@ from ...io._stored.recovery import store
 from . import cycle as _cycle
 from . import shared_memory as _shared
 from .boards import NIBoard, UnsafeOutputError
-from .messages import Ending, Job, run_of
+from .messages import Ending, SweepJob, run_of
 from .port_daqmx import NIPort, inspect
 from .port_virtual import VirtualPort
-from .subprocess_host import GONE, Message, Patience, listen, raise_priority, send
+from .subprocess_host import GONE, Message, StallTimer, listen, raise_priority, send
 
 _TERMINATED: Message = ("terminated",)
 _GLANCE = 0.02  # s between looks at the host
@@ -56,7 +56,7 @@ def main(incoming: int, outgoing: int) -> None:
         if request[0] == "prepare":
             sweep = None
             try:
-                sweep = Sweep(reply, *request[1:])
+                sweep = RunningSweep(reply, *request[1:])
                 reply("ready")
             except Exception as error:
                 reply("refused", _words(error))
@@ -67,14 +67,14 @@ def main(incoming: int, outgoing: int) -> None:
     os._exit(0)  # A thread may be stuck in the driver.
 
 
-class Sweep:
+class RunningSweep:
     """A job that is compiled and has its memory, so that it can start at once."""
 
     def __init__(
         self, reply: Callable[..., None], job: bytes, memory: str, timeout: float, recovery: str
     ) -> None:
         self._reply, self._timeout, self._recovery = reply, timeout, Path(recovery)
-        self._job: Job = pickle.loads(job)
+        self._job: SweepJob = pickle.loads(job)
         board = self._job.board
         self._header, self._rows = self._job.views(_shared.attach(memory, self._job.size))
         _shared.forget(memory)
@@ -113,7 +113,7 @@ class Sweep:
 
     def supervise(self, requests: queue.SimpleQueue[Message]) -> bool:
         """Run the sweep on a thread, and stop it if the host fails. Tell whether to serve on."""
-        header, host = self._header[0], Patience(self._timeout)
+        header, host = self._header[0], StallTimer(self._timeout)
         gone: Message | None = None
         lost = told = False
         thread = threading.Thread(target=self._run, name="loop", daemon=True)

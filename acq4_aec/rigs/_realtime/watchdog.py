@@ -10,15 +10,15 @@ from dataclasses import replace
 from . import shared_memory as _shared
 from .boards import LoopError, NIBoard, VirtualBoard
 from .cycle import CLOSING, RUNNING
-from .messages import Ending, Job
+from .messages import Ending, SweepJob
 from .port_daqmx import make_safe
-from .subprocess_host import GONE, Patience, Process
+from .subprocess_host import GONE, Process, StallTimer
 
 _GLANCE = 0.02  # s
 _DRIVER_TIME = 10.0  # s for the driver to set up or clear its tasks, at the holding current
 
 
-class Watch:
+class Watchdog:
     """A prepared sweep. `finished` is set only when nothing more can be done for the output.
 
     Attributes
@@ -28,7 +28,7 @@ class Watch:
         Why the holding current could not be put back.
     """
 
-    def __init__(self, job: Job) -> None:
+    def __init__(self, job: SweepJob) -> None:
         try:
             memory, self.name = _shared.create(job.size)
         except (OSError, OverflowError, MemoryError) as error:
@@ -67,7 +67,7 @@ class Watch:
             self.finished.set()
 
     def _follow(self, process: Process, hang_timeout: float, attended: bool) -> Ending:
-        loop, driver = Patience(hang_timeout), Patience(max(_DRIVER_TIME, hang_timeout))
+        loop, driver = StallTimer(hang_timeout), StallTimer(max(_DRIVER_TIME, hang_timeout))
         while True:
             if not attended:
                 self.header["beat"] += 1

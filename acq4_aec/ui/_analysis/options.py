@@ -14,7 +14,7 @@ from ..._errors import AECError, InputError
 from ...analysis._conductances.compare_injected import injects_noise
 from ...analysis._passive_cell import PassiveCell
 from ...electrode.bench._membrane import MembraneTest
-from .._widgets import Field, menu
+from .._widgets import UnitSpinBox, menu
 
 _CELLS = {
     "Sweep's calibration": "calibration",
@@ -23,8 +23,8 @@ _CELLS = {
 }
 
 
-def _field(tip: str, *scale: Any, value: float | None = None, decimals: int = 1) -> Field:
-    field = Field(*scale)
+def _field(tip: str, *scale: Any, value: float | None = None, decimals: int = 1) -> UnitSpinBox:
+    field = UnitSpinBox(*scale)
     field.setDecimals(decimals)
     field.setRange(*scale[2:4])
     field.setToolTip(tip)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from pyqtgraph.Qt import QtCore, QtGui, QtWidgets
 
-from ..._viz.charts import MV, NA, Chart, Line
+from ..._viz.charts import MV, NA, Chart, Curve
 from ...recording import Recording
 from .._chart_grid import ChartGrid
 
@@ -102,8 +102,8 @@ class OutcomeView(QtWidgets.QWidget):
         if recording.raw is not None:
             traces["aec"] = recording.voltage
         names = {"raw": "raw", "aec": "compensated"}
-        lines = [Line(times, v[part] / MV, role, names[role]) for role, v in traces.items()]
-        current = Line(times, recording.current[part] / NA, "current")
+        lines = [Curve(times, v[part] / MV, role, names[role]) for role, v in traces.items()]
+        current = Curve(times, recording.current[part] / NA, "current")
         self.preview.draw(
             [Chart(title, "Time (s)", "mV", lines), Chart("Current", "Time (s)", "nA", [current])]
         )

@@ -12,23 +12,23 @@ from typing import TYPE_CHECKING, Any, Protocol
 from pyqtgraph.Qt import QtCore, QtGui, QtWidgets
 
 from ..._batch.analyses import ANALYSES
-from ..._batch.run_analysis import Survey, analyse, survey
+from ..._batch.run_analysis import SelectionInfo, analyse, survey
 from ..._batch.selection import select
 from ..._errors import AECError, CancelledError
 from ..._findings import Finding
 from ..._viz.trends import tables
 from ...electrode.bench._membrane import MembraneTest
 from ...io._registry import FORMATS
-from ...io._stored.analysis import Outcome
-from .._background import Job, Worker
-from .._widgets import Report, button, two_columns
+from ...io._stored.analysis import AnalysisRecord
+from .._background import BackgroundJob, Worker
+from .._widgets import VerdictView, button, two_columns
 from .options import OptionsForm
 from .result_view import OutcomeView
 
 if TYPE_CHECKING:
     from .._calibration.panel import CalibrationPanel
 
-_NOTHING = Survey("Select a sweep, its folder or a sequence in the Data Manager, or browse.")
+_NOTHING = SelectionInfo("Select a sweep, its folder or a sequence in the Data Manager, or browse.")
 _MARKS = {"good": "", "caution": " (see findings)", "failed": " (failed)"}
 
 
@@ -38,7 +38,7 @@ class Browser(Protocol):
     def selected(self) -> Path | None:
         """Return the selected file or folder."""
 
-    def register(self, outcome: Outcome) -> str:
+    def register(self, outcome: AnalysisRecord) -> str:
         """Make an outcome's files known. Return what went wrong, if anything did."""
 
 
@@ -63,15 +63,19 @@ class AnalysisTab(QtWidgets.QWidget):
         self.path: Path | None = None
         self._followed: Path | None = None
         self.survey = _NOTHING
-        self.outcomes: list[Outcome] = []
+        self.outcomes: list[AnalysisRecord] = []
         self._stale = self._keep = False
-        self._arriving: deque[Outcome] = deque()
-        self._arrived: list[Outcome] = []
+        self._arriving: deque[AnalysisRecord] = deque()
+        self._arrived: list[AnalysisRecord] = []
         self.choice = QtWidgets.QListWidget()
         self.choice.addItems([analysis.title for analysis in ANALYSES.values()])
         self.choice.setFixedHeight(self.choice.sizeHintForRow(0) * len(ANALYSES) + 6)
         self.choice.setCurrentRow(0)
-        self.form, self.report, self.view = OptionsForm(self._last_test), Report(), OutcomeView()
+        self.form, self.report, self.view = (
+            OptionsForm(self._last_test),
+            VerdictView(),
+            OutcomeView(),
+        )
         body = QtWidgets.QWidget()
         two_columns(body, [self.choice, self.form, self._make_runner(), self.report], self.view)
         body.layout().setContentsMargins(0, 0, 0, 0)
@@ -149,11 +153,11 @@ class AnalysisTab(QtWidgets.QWidget):
         self._describe("Reading…")
         self._surveyor.start("Reading", lambda job: survey(path, device), self._surveyed)
 
-    def _surveyed(self, job: Job) -> None:
+    def _surveyed(self, job: BackgroundJob) -> None:
         if not self._stale:
-            self._adopt(job.result or Survey("Nothing to analyse"), job.error)
+            self._adopt(job.result or SelectionInfo("Nothing to analyse"), job.error)
 
-    def _adopt(self, found: Survey, error: AECError | None = None) -> None:
+    def _adopt(self, found: SelectionInfo, error: AECError | None = None) -> None:
         self.survey, self._error, selection = found, error, found.selection
         self._describe(found.description)
         self.device.clear()
@@ -205,7 +209,7 @@ class AnalysisTab(QtWidgets.QWidget):
         sweep = None if self.sweep.value() < 0 else self.sweep.value()
         finished = self._arriving.append
 
-        def work(job: Job) -> None:
+        def work(job: BackgroundJob) -> None:
             progress = partial(_advance, job)
             # A sequence may have grown since it was selected.
             now = select(selection.path, selection.device)
@@ -222,7 +226,7 @@ class AnalysisTab(QtWidgets.QWidget):
                 outcome = replace(outcome, note=f"{outcome.note}. {problem}")
             self._arrived.insert(0 if outcome.sweep is None else len(self._arrived), outcome)
 
-    def _done(self, job: Job) -> None:
+    def _done(self, job: BackgroundJob) -> None:
         self._take_arrivals()
         self._present(self._arrived)
         if isinstance(job.error, CancelledError):
@@ -237,7 +241,7 @@ class AnalysisTab(QtWidgets.QWidget):
     def _refuse(self, error: AECError) -> None:
         self.report.write("No result", "failed", "", [Finding("not_possible", "error", str(error))])
 
-    def _present(self, outcomes: list[Outcome]) -> None:
+    def _present(self, outcomes: list[AnalysisRecord]) -> None:
         self.outcomes = outcomes
         self.view.list_outcomes(
             [
@@ -321,13 +325,13 @@ class AnalysisTab(QtWidgets.QWidget):
             self.open(Path(name))
 
 
-def _advance(job: Job, stage: str, fraction: float) -> None:
+def _advance(job: BackgroundJob, stage: str, fraction: float) -> None:
     if job.stop.is_set():
         raise CancelledError
     job.report(stage, fraction)
 
 
-def _headline(outcome: Outcome) -> str:
+def _headline(outcome: AnalysisRecord) -> str:
     if not outcome.values:
         return "No result"
     if "passed" in outcome.result:

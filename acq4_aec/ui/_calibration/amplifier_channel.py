@@ -24,7 +24,7 @@ _BLOCK = 0.1  # seconds of a sweep that the virtual station delivers at a time
 _UNSAVED = "Nothing was saved: the demo has no storage directory."
 
 
-class StationRig(Rig, Protocol):
+class PreparedRig(Rig, Protocol):
     """A rig that is ready to measure: in current clamp, and with its bridge off if it can be."""
 
     holding: float
@@ -35,7 +35,7 @@ class StationRig(Rig, Protocol):
     on_samples: Callable[[Array, Array, bool], None] | None
 
 
-class Station(Protocol):
+class AmplifierChannel(Protocol):
     """One amplifier channel. The panel calls its first three methods from a worker thread."""
 
     name: str
@@ -44,7 +44,7 @@ class Station(Protocol):
     enabled: bool
     switches_bridge: bool
 
-    def rig(self, cancelled: Callable[[], bool]) -> AbstractContextManager[StationRig]:
+    def rig(self, cancelled: Callable[[], bool]) -> AbstractContextManager[PreparedRig]:
         """Take the amplifier for a measurement, and restore it however that ends."""
 
     def adopt(self, calibration: Calibration) -> None:
@@ -60,8 +60,8 @@ class Station(Protocol):
         """Return, without waiting on hardware, why the active calibration may no longer hold."""
 
 
-class VirtualStation:
-    """A `Station` on a `VirtualRig`. With `paced`, a sweep takes as long as a real one."""
+class VirtualChannel:
+    """A `AmplifierChannel` on a `VirtualRig`. With `paced`, a sweep takes as long as a real one."""
 
     def __init__(self, rig: VirtualRig, name: str = "Virtual rig", *, paced: bool = True) -> None:
         self.circuit, self.name, self.paced = rig, name, paced
@@ -72,7 +72,7 @@ class VirtualStation:
         self._idle_since = time.monotonic()
 
     @contextmanager
-    def rig(self, cancelled: Callable[[], bool]) -> Iterator[StationRig]:
+    def rig(self, cancelled: Callable[[], bool]) -> Iterator[PreparedRig]:
         circuit = self.circuit
         if self.paced:
             circuit.wait(time.monotonic() - self._idle_since)
@@ -105,7 +105,7 @@ class VirtualStation:
 class _BlockRig:
     """Runs a sweep block by block, so that it can be watched and cancelled."""
 
-    def __init__(self, station: VirtualStation, cancelled: Callable[[], bool]) -> None:
+    def __init__(self, station: VirtualChannel, cancelled: Callable[[], bool]) -> None:
         self._circuit, self._paced = station.circuit, station.paced
         self.holding, self.cancelled = station.holding, cancelled
         self.voltage_limit = self._circuit.amplifier.input_range

@@ -16,9 +16,9 @@ from ..._viz.charts import check_charts
 from ...electrode import bench
 from ...electrode.bench._base import Check
 from ...electrode.bench._live_kernel import LiveKernel
-from .._background import Job
+from .._background import BackgroundJob
 from .._chart_grid import ChartGrid
-from .._widgets import Field, Report, button, two_columns
+from .._widgets import UnitSpinBox, VerdictView, button, two_columns
 from . import measurements as jobs
 
 if TYPE_CHECKING:
@@ -33,7 +33,7 @@ class _Option:
 
     label: str
     keyword: str
-    scale: tuple[Any, ...]  # the arguments of `Field`
+    scale: tuple[Any, ...]  # the arguments of `UnitSpinBox`
     value: float | None = None
     convert: Callable[[float], Any] = float
 
@@ -108,9 +108,9 @@ class BenchTab(QtWidgets.QWidget):
         self.choice.setSpacing(2)
         self.choice.setFixedHeight((self.choice.sizeHintForRow(0) + 4) * len(_RECIPES) + 6)
         self.run = button("Run", "Start the selected check", self._run)
-        self.report, self.grid = Report(), ChartGrid(2)
+        self.report, self.grid = VerdictView(), ChartGrid(2)
         self.results: dict[tuple[str, str], tuple[Check | AECError, str]] = {}
-        self.fields: dict[str, dict[str, Field]] = {name: {} for name in _RECIPES}
+        self.fields: dict[str, dict[str, UnitSpinBox]] = {name: {} for name in _RECIPES}
         self._running = ""
         self._pages = QtWidgets.QStackedWidget()
         for name, recipe in _RECIPES.items():
@@ -118,7 +118,7 @@ class BenchTab(QtWidgets.QWidget):
             row = QtWidgets.QHBoxLayout(page)
             row.setContentsMargins(0, 0, 0, 0)
             for option in recipe.options:
-                self.fields[name][option.keyword] = control = Field(*option.scale)
+                self.fields[name][option.keyword] = control = UnitSpinBox(*option.scale)
                 control.put(option.value)
                 row.addWidget(QtWidgets.QLabel(option.label))
                 row.addWidget(control, 1)
@@ -155,7 +155,7 @@ class BenchTab(QtWidgets.QWidget):
         self.results[self._key()] = (check, "")
         self._show()
 
-    def _done(self, job: Job) -> None:
+    def _done(self, job: BackgroundJob) -> None:
         self._running = ""
         if not isinstance(job.error, CancelledError):
             self.results[self._key()] = job.result if job.error is None else (job.error, "")
@@ -171,7 +171,7 @@ class BenchTab(QtWidgets.QWidget):
         if result is None:
             self.report.write(name, text=purpose)
         elif isinstance(result, Check):
-            verdict, tables = result.verdict, {"": result._figures()}
+            verdict, tables = result.verdict, {"": result._summary_rows()}
             # The live kernel's purpose is an instruction, needed for as long as it runs.
             live = isinstance(result, LiveKernel)
             headline = "No ringing" if live and verdict == "good" else _HEADLINES[verdict]

@@ -12,11 +12,11 @@ from pyqtgraph.Qt import QtWidgets
 from ..._errors import AECError, CancelledError
 from ..._findings import Finding, verdict_of
 from ..._units import kilohertz, quantity
-from ..._viz.charts import Line, kernel_charts, trace_charts
+from ..._viz.charts import Curve, kernel_charts, trace_charts
 from ...electrode._calibration.result import Calibration
-from .._background import Job
+from .._background import BackgroundJob
 from .._chart_grid import ChartGrid
-from .._widgets import Report, button, standing, two_columns
+from .._widgets import VerdictView, button, calibration_verdict, two_columns
 from . import measurements as jobs
 from .expert_settings import ExpertSettings
 
@@ -50,7 +50,7 @@ class CalibrationTab(QtWidgets.QWidget):
     def __init__(self, panel: CalibrationPanel) -> None:
         super().__init__()
         self._panel = panel
-        self.report, self.grid, self.expert = Report(), ChartGrid(3), ExpertSettings()
+        self.report, self.grid, self.expert = VerdictView(), ChartGrid(3), ExpertSettings()
         self.use = button("Use this analysis", "Make it the active calibration", self._adopt)
         self.back = button("Show the active one", "Leave this result", self.show_active)
         choices = QtWidgets.QHBoxLayout()
@@ -61,7 +61,7 @@ class CalibrationTab(QtWidgets.QWidget):
         self._known: WeakKeyDictionary[Calibration, tuple[Any, Any]] = WeakKeyDictionary()
         self._active: Calibration | None = None
         # `_source` is what a re-analysis starts from, even after one that gave nothing.
-        self.shown = self._source = jobs.Attempt(None, ())
+        self.shown = self._source = jobs.CalibrationAttempt(None, ())
         self._message = ""
         self._measuring = self._reanalyse_wanted = False
         self.expert.method.currentIndexChanged.connect(self._settings_changed)
@@ -77,7 +77,7 @@ class CalibrationTab(QtWidgets.QWidget):
     def show_active(self) -> None:
         self._active = cal = self._panel.station.calibration
         validation, errors = self._known.get(cal, (None, {})) if cal else (None, {})
-        self._source = jobs.Attempt(cal, cal.findings if cal else (), validation, errors)
+        self._source = jobs.CalibrationAttempt(cal, cal.findings if cal else (), validation, errors)
         self._show(self._source)
 
     def calibrate(self) -> None:
@@ -113,18 +113,18 @@ class CalibrationTab(QtWidgets.QWidget):
         self._reanalyse_wanted = True
         self.refresh()
 
-    def _progressed(self, news: Line | jobs.Attempt) -> None:
-        if isinstance(news, Line):
+    def _progressed(self, news: Curve | jobs.CalibrationAttempt) -> None:
+        if isinstance(news, Curve):
             self.grid.draw(kernel_charts(None, news) + trace_charts(None))
         else:
             self._arrived(news)
 
-    def _arrived(self, attempt: jobs.Attempt) -> None:
+    def _arrived(self, attempt: jobs.CalibrationAttempt) -> None:
         self._measuring = False
         self._active, self._source = self._panel.station.calibration, attempt
         self._show(attempt)
 
-    def _measured(self, job: Job) -> None:
+    def _measured(self, job: BackgroundJob) -> None:
         self._measuring = False
         if job.error is not None:
             self.show_active()
@@ -136,12 +136,12 @@ class CalibrationTab(QtWidgets.QWidget):
             return
         self._arrived(job.result)
 
-    def _checked(self, job: Job) -> None:
+    def _checked(self, job: BackgroundJob) -> None:
         self._measured(job)
         if job.error is None and verdict_of(job.result.validation.findings) == "good":
             self._message = f"Checked at {time.strftime('%H:%M:%S')}: the calibration still holds."
 
-    def _reanalysed(self, job: Job) -> None:
+    def _reanalysed(self, job: BackgroundJob) -> None:
         if not job.stop.is_set():
             self._show(job.result if job.error is None else _refusal(job.error))
 
@@ -150,7 +150,7 @@ class CalibrationTab(QtWidgets.QWidget):
             work = partial(_adopt, self._panel.station, calibration)
             self._panel.worker.start("Saving", work, lambda job: self.show_active())
 
-    def _show(self, attempt: jobs.Attempt) -> None:
+    def _show(self, attempt: jobs.CalibrationAttempt) -> None:
         self.shown, self._message = attempt, ""
         if attempt.calibration is not None and attempt.validation is not None:
             self._known[attempt.calibration] = attempt.validation, attempt.errors
@@ -175,7 +175,7 @@ class CalibrationTab(QtWidgets.QWidget):
         else:
             active, entry = cal is self._active, station.history.find(cal)
             doubts = self._panel.doubts if active else ()
-            verdict, headline = standing(cal, doubts)
+            verdict, headline = calibration_verdict(cal, doubts)
             text = _meaning(cal, active, station.enabled, bool(doubts))
             if self._message and not doubts:
                 text = f"{self._message} {text}"
@@ -185,12 +185,12 @@ class CalibrationTab(QtWidgets.QWidget):
             )
 
 
-def _adopt(station: Any, calibration: Calibration, job: Job) -> None:
+def _adopt(station: Any, calibration: Calibration, job: BackgroundJob) -> None:
     station.adopt(calibration)
 
 
-def _refusal(error: AECError) -> jobs.Attempt:
-    return jobs.Attempt(None, (Finding("not_possible", "error", str(error)),))
+def _refusal(error: AECError) -> jobs.CalibrationAttempt:
+    return jobs.CalibrationAttempt(None, (Finding("not_possible", "error", str(error)),))
 
 
 def _meaning(cal: Calibration, active: bool, enabled: bool, doubted: bool) -> str:
@@ -205,7 +205,7 @@ def _meaning(cal: Calibration, active: bool, enabled: bool, doubted: bool) -> st
     return "Current-clamp sweeps are compensated with this calibration."
 
 
-def _tables(cal: Calibration, shown: jobs.Attempt) -> dict[str, dict[str, str]]:
+def _tables(cal: Calibration, shown: jobs.CalibrationAttempt) -> dict[str, dict[str, str]]:
     errors = {"electrode_resistance": cal.resistance_uncertainty, **shown.errors}
     figures = {
         label: quantity(getattr(cal, name), unit, errors.get(name))
@@ -218,5 +218,5 @@ def _tables(cal: Calibration, shown: jobs.Attempt) -> dict[str, dict[str, str]]:
         how["Holding"] = quantity(round(noise.holding, 12), "pA")
     tables = {"Electrode and cell": figures}
     if shown.validation is not None:
-        tables["Artefact left on the unseen sweep"] = shown.validation._figures()
+        tables["Artefact left on the unseen sweep"] = shown.validation._summary_rows()
     return {**tables, "Measurement": how}

@@ -7,7 +7,7 @@ from typing import Any
 from pyqtgraph.Qt import QtCore, QtWidgets
 
 from ...electrode._calibration.calibrate import METHODS
-from .._widgets import Field
+from .._widgets import UnitSpinBox
 
 
 class ExpertSettings(QtWidgets.QWidget):
@@ -15,21 +15,21 @@ class ExpertSettings(QtWidgets.QWidget):
 
     def __init__(self) -> None:
         super().__init__()
-        self.rate = Field("kHz", 1e3, 0, 250, 5, "auto")
+        self.rate = UnitSpinBox("kHz", 1e3, 0, 250, 5, "auto")
         self.rate.setDecimals(2)
         self.rate.setToolTip("By default the rate of the last sweep")
-        self.duration = Field("s", 1, 0.2, 120, 0.5)
-        self.amplitude = Field("pA", 1e-12, 0, 20000, 50, "auto")
+        self.duration = UnitSpinBox("s", 1, 0.2, 120, 0.5)
+        self.amplitude = UnitSpinBox("pA", 1e-12, 0, 20000, 50, "auto")
         self.own_holding = QtWidgets.QCheckBox("Hold at")
         self.own_holding.setToolTip("Measure at another holding current than the amplifier's")
-        self.holding = Field("pA", 1e-12, -20000, 20000, 20)
+        self.holding = UnitSpinBox("pA", 1e-12, -20000, 20000, 20)
         self.holding.put(0)
         self.holding.setEnabled(False)
         self.own_holding.toggled.connect(self.holding.setEnabled)
         self.method = QtWidgets.QComboBox()
         self.method.addItems(METHODS)
-        self.kernel_length = Field("ms", 1e-3, 0, 200, 5, "auto")
-        self.tail_start = Field("ms", 1e-3, 0, 100, 0.5, "auto")
+        self.kernel_length = UnitSpinBox("ms", 1e-3, 0, 200, 5, "auto")
+        self.tail_start = UnitSpinBox("ms", 1e-3, 0, 100, 0.5, "auto")
         self.body = QtWidgets.QWidget(visible=False)
         grid = QtWidgets.QGridLayout(self.body)
         grid.setContentsMargins(0, 0, 0, 0)

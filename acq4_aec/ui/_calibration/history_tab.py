@@ -10,11 +10,11 @@ from pyqtgraph.Qt import QtGui, QtWidgets
 
 from ..._errors import AECError
 from ..._units import kilohertz, quantity
-from ..._viz.charts import MOHM, MS, Chart, Line, span_around
-from ...electrode._calibration.history import Entry
+from ..._viz.charts import MOHM, MS, Chart, Curve, span_around
+from ...electrode._calibration.history import HistoryEntry
 from ...electrode._calibration.result import Calibration
 from .._chart_grid import ChartGrid
-from .._widgets import VERDICT_COLOURS, button, standing
+from .._widgets import VERDICT_COLOURS, button, calibration_verdict
 
 if TYPE_CHECKING:
     from .panel import CalibrationPanel
@@ -29,7 +29,7 @@ class HistoryTab(QtWidgets.QWidget):
         super().__init__()
         self._panel = panel
         self._state: Any = None
-        self._entries: tuple[Entry, ...] = ()
+        self._entries: tuple[HistoryEntry, ...] = ()
         self.grid = ChartGrid(2)
         self.table = QtWidgets.QTreeWidget(rootIsDecorated=False, uniformRowHeights=True)
         self.table.setHeaderLabels(_COLUMNS)
@@ -90,7 +90,7 @@ class HistoryTab(QtWidgets.QWidget):
         self.table.clear()
         for entry in self._entries:
             cal = entry.calibration
-            verdict, words = standing(cal)
+            verdict, words = calibration_verdict(cal)
             texts = [
                 "In use" if cal is active else "",
                 time.strftime("%H:%M:%S", time.localtime(cal.created)),
@@ -110,7 +110,7 @@ class HistoryTab(QtWidgets.QWidget):
             self.table.setColumnWidth(column, self.table.columnWidth(column) + 24)
 
 
-def _charts(entries: tuple[Entry, ...], active: Calibration | None) -> list[Chart]:
+def _charts(entries: tuple[HistoryEntry, ...], active: Calibration | None) -> list[Chart]:
     cals = [entry.calibration for entry in entries]
     times = np.array([cal.created for cal in cals])
     minutes = (times - min(times, default=0.0)) / 60
@@ -123,9 +123,9 @@ def _charts(entries: tuple[Entry, ...], active: Calibration | None) -> list[Char
     ):
         y = np.array(values)
         # Only calibrations in the same cell are joined.
-        lines = [Line(minutes[cells == n], y[cells == n], "aec", style="-o") for n in set(cells)]
+        lines = [Curve(minutes[cells == n], y[cells == n], "aec", style="-o") for n in set(cells)]
         if used.any():
-            lines.append(Line(minutes[used], y[used], "bridge", "in use", "o"))
+            lines.append(Curve(minutes[used], y[used], "bridge", "in use", "o"))
         x = "Minutes since the first calibration"
         charts.append(Chart(title, x, label, lines, span_around(y, share)))
     return charts

@@ -14,7 +14,7 @@ from ..._blas import one_thread
 from ..._checks import Array
 from ..._errors import CancelledError, InputError
 from ..._findings import Finding
-from ..._viz.charts import MOHM, MS, Line
+from ..._viz.charts import MOHM, MS, Curve
 from ...electrode._calibration.accumulator import KernelAccumulator
 from ...electrode._calibration.acquire import calibrate_rig
 from ...electrode._calibration.calibrate import calibrate
@@ -23,11 +23,17 @@ from ...electrode._errors import CalibrationError
 from ...electrode.bench._base import Check
 from ...electrode.bench._live_kernel import watch_kernel
 from ...electrode.bench._plateau import plateau_map
-from ...electrode.bench._validation import Validation, endorsed, judge, standard_errors, validate
-from .amplifier_channel import Station, StationRig
+from ...electrode.bench._validation import (
+    Validation,
+    judge,
+    require_validated,
+    standard_errors,
+    validate,
+)
+from .amplifier_channel import AmplifierChannel, PreparedRig
 
 if TYPE_CHECKING:
-    from .._background import Job
+    from .._background import BackgroundJob
 
 _REDRAW = 0.3  # seconds between solutions for a growing kernel
 # Noise is not to run on into a cell behind a forgotten window.
@@ -35,7 +41,7 @@ LIVE_LIMIT = 120.0
 
 
 @dataclass(frozen=True)
-class Attempt:
+class CalibrationAttempt:
     """A calibration, good or rejected, with all that is known of it."""
 
     calibration: Calibration | None
@@ -45,7 +51,9 @@ class Attempt:
     note: str = ""
 
 
-def calibrate_once(station: Station, dt: float, options: dict[str, Any], job: Job) -> Attempt:
+def calibrate_once(
+    station: AmplifierChannel, dt: float, options: dict[str, Any], job: BackgroundJob
+) -> CalibrationAttempt:
     """Probe, inject noise, fit, validate on a fresh sweep, and only then adopt the result."""
     validation = None
     try:
@@ -56,22 +64,24 @@ def calibrate_once(station: Station, dt: float, options: dict[str, Any], job: Jo
             rig.on_samples = None
             job.report("validation", 0.95)
             validation = validate(rig, calibration, holding=options["holding"])
-            calibration = endorsed(calibration, validation)
+            calibration = require_validated(calibration, validation)
             # Before the amplifier is released, so that a sweep that was waiting uses it.
             station.adopt(calibration)
         # The verdict is shown at once; the error bars follow.
-        job.partial = attempt = Attempt(calibration, calibration.findings, validation)
+        job.partial = attempt = CalibrationAttempt(calibration, calibration.findings, validation)
         job.report("done", 1.0)
         attempt = replace(attempt, errors=standard_errors(calibration))
     except CalibrationError as error:
         note = station.keep(error.rejected) if error.rejected else ""
-        attempt = Attempt(error.rejected, error.findings, validation, note=note)
+        attempt = CalibrationAttempt(error.rejected, error.findings, validation, note=note)
     if validation is not None:
         station.keep(validation)
     return attempt
 
 
-def check_again(station: Station, cal: Calibration, holding: float | None, job: Job) -> Attempt:
+def check_again(
+    station: AmplifierChannel, cal: Calibration, holding: float | None, job: BackgroundJob
+) -> CalibrationAttempt:
     """Validate a calibration on a fresh sweep, and remember any doubt that this raises."""
     with _taken(station, {"holding": holding}, job) as (rig, options):
         job.report("validation", 0.5)
@@ -80,10 +90,12 @@ def check_again(station: Station, cal: Calibration, holding: float | None, job: 
     station.keep(validation)
     # Signs of a change go to the banner; clipping concerns this sweep alone.
     clipping = tuple(finding for finding in validation.findings if finding.code == "clipped")
-    return Attempt(cal, cal.findings + clipping, validation, standard_errors(cal))
+    return CalibrationAttempt(cal, cal.findings + clipping, validation, standard_errors(cal))
 
 
-def reanalyse(source: Attempt, settings: dict[str, Any], job: Job) -> Attempt:
+def reanalyse(
+    source: CalibrationAttempt, settings: dict[str, Any], job: BackgroundJob
+) -> CalibrationAttempt:
     """Fit the same noise with other settings. The result keeps the time of the measurement."""
     job.report("analysis", 0.5)
     old = source.calibration
@@ -94,15 +106,19 @@ def reanalyse(source: Attempt, settings: dict[str, Any], job: Job) -> Attempt:
         new = replace(calibrate(old.recording, **settings), created=old.created)
         if source.validation is not None:
             validation = judge(new, source.validation.recordings[0])
-            new = endorsed(new, validation)
+            new = require_validated(new, validation)
     except CalibrationError as error:
         rejected = error.rejected and replace(error.rejected, created=old.created)
-        return Attempt(rejected, error.findings, validation)
-    return Attempt(new, new.findings, validation, standard_errors(new))
+        return CalibrationAttempt(rejected, error.findings, validation)
+    return CalibrationAttempt(new, new.findings, validation, standard_errors(new))
 
 
 def run_check(
-    function: Callable[..., Check], station: Station, dt: float, options: dict[str, Any], job: Job
+    function: Callable[..., Check],
+    station: AmplifierChannel,
+    dt: float,
+    options: dict[str, Any],
+    job: BackgroundJob,
 ) -> tuple[Check, str]:
     """Run a bench check on the rig; return it, and where it was stored."""
     with _taken(station, options, job) as (rig, options):
@@ -111,7 +127,7 @@ def run_check(
 
 
 def run_plateau(
-    station: Station, dt: float, options: dict[str, Any], job: Job
+    station: AmplifierChannel, dt: float, options: dict[str, Any], job: BackgroundJob
 ) -> tuple[Check, str]:
     """Map the active calibration's own noise, or inject some if there is none."""
     if (cal := station.calibration) is None or cal.recording is None:
@@ -121,7 +137,9 @@ def run_plateau(
     return check, "From the active calibration's noise; nothing was injected."
 
 
-def run_live(station: Station, dt: float, options: dict[str, Any], job: Job) -> tuple[Check, str]:
+def run_live(
+    station: AmplifierChannel, dt: float, options: dict[str, Any], job: BackgroundJob
+) -> tuple[Check, str]:
     """Put kernel after kernel into ``job.partial`` until it is stopped."""
     started = time.monotonic()
     try:
@@ -138,8 +156,8 @@ def run_live(station: Station, dt: float, options: dict[str, Any], job: Job) -> 
 
 @contextmanager
 def _taken(
-    station: Station, options: dict[str, Any], job: Job
-) -> Iterator[tuple[StationRig, dict[str, Any]]]:
+    station: AmplifierChannel, options: dict[str, Any], job: BackgroundJob
+) -> Iterator[tuple[PreparedRig, dict[str, Any]]]:
     """Take the rig, and complete `options` with its holding current and the job's hooks."""
     with station.rig(job.stop.is_set) as rig:
         holding = rig.holding if options.get("holding") is None else options["holding"]
@@ -147,7 +165,7 @@ def _taken(
         yield rig, {**options, "holding": holding, **hooks}
 
 
-def _kernel_watcher(dt: float, job: Job) -> Callable[[Array, Array, bool], None]:
+def _kernel_watcher(dt: float, job: BackgroundJob) -> Callable[[Array, Array, bool], None]:
     """Return a listener that keeps the kernel so far in ``job.partial``."""
     length = min(20e-3, 800 * dt)  # few enough taps to solve between two blocks
     accumulator, drawn = KernelAccumulator(dt, max(length, 8 * dt)), 0.0
@@ -160,6 +178,6 @@ def _kernel_watcher(dt: float, job: Job) -> Callable[[Array, Array, bool], None]
             accumulator.add(voltage, current)
             if accumulator.ready and time.monotonic() - drawn > _REDRAW:
                 taps, drawn = accumulator.kernel, time.monotonic()
-                job.partial = Line(np.arange(taps.size) * dt / MS, taps / MOHM, "full")
+                job.partial = Curve(np.arange(taps.size) * dt / MS, taps / MOHM, "full")
 
     return listen

@@ -11,8 +11,15 @@ from ..._findings import Finding
 from ..._units import quantity
 from ..._viz.style import COLOURS
 from .._background import Worker
-from .._widgets import VERDICT_COLOURS, VERDICT_TINTS, age, button, finding_html, standing
-from .amplifier_channel import Station
+from .._widgets import (
+    VERDICT_COLOURS,
+    VERDICT_TINTS,
+    age,
+    button,
+    calibration_verdict,
+    finding_html,
+)
+from .amplifier_channel import AmplifierChannel
 from .bench_tab import BenchTab
 from .calibration_tab import CalibrationTab
 from .history_tab import HistoryTab
@@ -53,7 +60,7 @@ class CalibrationPanel(QtWidgets.QWidget):
         What the warning banner shows.
     """
 
-    def __init__(self, stations: Sequence[Station]) -> None:
+    def __init__(self, stations: Sequence[AmplifierChannel]) -> None:
         super().__init__()
         self._stations = list(stations)
         self.station = self._stations[0]
@@ -128,7 +135,7 @@ class CalibrationPanel(QtWidgets.QWidget):
         self.same_cell.setVisible(any(doubt.code == "new_cell" for doubt in self.doubts))
 
     def _summary(self, cal: Any) -> str:
-        verdict, words = standing(cal, self.doubts)
+        verdict, words = calibration_verdict(cal, self.doubts)
         return (
             f"<b style='color: {VERDICT_COLOURS[verdict]}'>{words}</b> &nbsp; "
             f"Re {quantity(cal.electrode_resistance, 'MΩ')}, {age(cal)}"

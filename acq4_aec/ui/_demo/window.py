@@ -13,7 +13,7 @@ from pyqtgraph.util.garbage_collector import GarbageCollector
 
 from ...rigs import Cell, VirtualRig
 from ...rigs._simulator.parts import PRESETS
-from .._calibration.amplifier_channel import VirtualStation
+from .._calibration.amplifier_channel import VirtualChannel
 from .._calibration.panel import CalibrationPanel
 from .rig_controls import HOLDING_SCALE, RigControls
 
@@ -23,7 +23,7 @@ class DemoWindow(QtWidgets.QWidget):
 
     def __init__(self, preset: str = "sharp", seed: int | None = None, paced: bool = True) -> None:
         super().__init__(windowTitle="AEC calibration on a virtual rig")
-        self.station = station = VirtualStation(VirtualRig(preset, seed=seed), paced=paced)
+        self.station = station = VirtualChannel(VirtualRig(preset, seed=seed), paced=paced)
         self._cell = station.circuit.cell if station.circuit.cell.resistance else Cell()
         self.panel = CalibrationPanel([station])
         self.knobs = knobs = RigControls(lambda: station.circuit, rows=20)

@@ -18,7 +18,7 @@ from ..._errors import InputError
 from ...clamp import KINDS, EquationError, Parameter
 from ...clamp._protocol import FORMAT, VERSION, mechanisms_from_list, protocol_parts
 
-Entry = dict[str, Any]
+MechanismDict = dict[str, Any]
 LINK = "Link"
 OPTIONS = ("electrodes", "passive", "timing", "monitor")
 _SIGNALS = ("Waveform", "Schedule", "CellPotential")
@@ -31,7 +31,7 @@ _EXAMPLE = {
 }
 
 
-class Draft:
+class EditableProtocol:
     """The protocol in a dock.
 
     Attributes
@@ -53,7 +53,7 @@ class Draft:
     def __init__(self, state: Mapping[str, Any] | None = None) -> None:
         state = _plain(state or {})
         protocol_parts({**state, "mechanisms": []})
-        self.entries: dict[str, Entry] = {}
+        self.entries: dict[str, MechanismDict] = {}
         self.settings: dict[str, Any] = state.get("settings", {})
         self.options = {key: state[key] for key in OPTIONS if key in state}
         self.sequences: dict[str, Any] = state.get("sequences", {})
@@ -87,7 +87,7 @@ class Draft:
 
     def add(self, kind: str) -> str:
         """Add a mechanism with its defaults, and return its name. A synapse gets a source."""
-        entry: Entry = {"kind": kind, **(_EXAMPLE if kind == "Mechanism" else {})}
+        entry: MechanismDict = {"kind": kind, **(_EXAMPLE if kind == "Mechanism" else {})}
         for parameter in KINDS[kind].PARAMETERS:
             if parameter.source:
                 sources = [name for name in self.entries if self.is_source(name)]
@@ -178,13 +178,13 @@ class Draft:
     def _rests(self, name: str) -> bool:
         return name in self.idle or self.is_source(name)
 
-    def _protocol(self, entries: dict[str, Entry]) -> dict[str, Any]:
+    def _protocol(self, entries: dict[str, MechanismDict]) -> dict[str, Any]:
         mechanisms = [self._nested(name, entries) for name in entries if not self._rests(name)]
         protocol = {"format": FORMAT, "version": VERSION, "mechanisms": mechanisms}
         settings = {"settings": dict(self.settings)} if self.settings else {}
         return {**protocol, **settings, **deepcopy(self.options)}
 
-    def _nested(self, name: str, entries: dict[str, Entry]) -> Entry:
+    def _nested(self, name: str, entries: dict[str, MechanismDict]) -> MechanismDict:
         entry = {"kind": entries[name]["kind"], "name": name}
         unused = self._unused_parameters(name)
         for key, value in entries[name].items():
@@ -249,7 +249,7 @@ class Draft:
             mechanisms_from_list([self._nested(name, entries)])
 
 
-def put(entries: dict[str, Entry], path: str, value: Any) -> None:
+def put(entries: dict[str, MechanismDict], path: str, value: Any) -> None:
     """Set a field, replacing and never changing the signal that it is in. None is the default."""
     name, key, *part = path.split(".")
     holder = entries[name]

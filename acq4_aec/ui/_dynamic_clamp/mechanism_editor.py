@@ -14,7 +14,7 @@ from ..._viz.style import COLOURS
 from ...clamp import KINDS
 from .._fields import SHOWN_IN
 from .._widgets import button
-from .editable_protocol import Draft
+from .editable_protocol import EditableProtocol
 from .mechanism_form import MechanismForm
 
 _Qt = QtCore.Qt
@@ -45,7 +45,7 @@ class EquationBox(QtWidgets.QPlainTextEdit):
 
 
 class MechanismEditor(QtWidgets.QWidget):
-    """Edits the mechanisms of a `Draft` in place.
+    """Edits the mechanisms of a `EditableProtocol` in place.
 
     Signals
     -------
@@ -56,7 +56,7 @@ class MechanismEditor(QtWidgets.QWidget):
 
     def __init__(self) -> None:
         super().__init__()
-        self._draft, self._cells, self.selected = Draft(), [""], ""
+        self._draft, self._cells, self.selected = EditableProtocol(), [""], ""
         self.form: MechanismForm | None = None
         self.list = QtWidgets.QListWidget()
         self.list.setToolTip("Untick one to keep its current from the cell. Double-click renames.")
@@ -107,7 +107,7 @@ class MechanismEditor(QtWidgets.QWidget):
         layout.addWidget(side)
         layout.addLayout(main, 1)
 
-    def show_draft(self, draft: Draft, cells: Sequence[str]) -> None:
+    def show_draft(self, draft: EditableProtocol, cells: Sequence[str]) -> None:
         """Show a protocol, whose electrodes are called `cells`."""
         injecting = [name for name in draft.entries if not draft.is_source(name)]
         kept = self.selected if draft is self._draft else next(iter(injecting), "")

@@ -13,7 +13,7 @@ from ..._errors import InputError
 from ...clamp import KINDS, EquationError, Parameter
 from ...clamp._mechanisms.time_courses import ENDINGS
 from .._fields import SHOWN_IN, SIZES, Format, likely_unit
-from .editable_protocol import LINK, Draft, put
+from .editable_protocol import LINK, EditableProtocol, put
 
 _BAD = "QLineEdit {background: #FCE4E4; color: #222222}"
 _MS = Format("ms")
@@ -50,7 +50,7 @@ class MechanismForm(QtWidgets.QWidget):
     sigChanged = QtCore.Signal()
     sigReshaped = QtCore.Signal()
 
-    def __init__(self, draft: Draft, name: str, cells: Sequence[str]) -> None:
+    def __init__(self, draft: EditableProtocol, name: str, cells: Sequence[str]) -> None:
         super().__init__()
         self._draft, self._name, self._cells = draft, name, cells
         self._entry = entry = draft.entries[name]

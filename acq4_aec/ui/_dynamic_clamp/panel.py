@@ -10,12 +10,12 @@ from pyqtgraph.Qt import QtCore, QtWidgets
 
 from ..._errors import AECError
 from .._widgets import VERDICT_COLOURS, VERDICT_TINTS
-from .editable_protocol import Draft
+from .editable_protocol import EditableProtocol
 from .mechanism_editor import MechanismEditor
 from .plots import LoopPlots
-from .settings import OVERRIDE, LoopSettings
+from .settings import OVERRIDE, LoopSettingsForm
 
-Line = tuple[str, str]  # words, and "good", "caution", "failed" or ""
+StatusLine = tuple[str, str]  # words, and "good", "caution", "failed" or ""
 
 
 class Banner(QtWidgets.QLabel):
@@ -58,7 +58,7 @@ class LoopPanel(QtWidgets.QWidget):
 
     def __init__(self, clamps: Sequence[str], timing: str, *, monitor: bool) -> None:
         super().__init__()
-        self.editor, self.settings = MechanismEditor(), LoopSettings(clamps, timing, monitor)
+        self.editor, self.settings = MechanismEditor(), LoopSettingsForm(clamps, timing, monitor)
         self.plots, self.advice, self.outcome = LoopPlots(), Banner(), Banner()
         self.calibrate = QtWidgets.QPushButton("Calibrate")
         self.calibrate.setToolTip("Inject noise through the loop, at the DAQ's rate")
@@ -69,7 +69,7 @@ class LoopPanel(QtWidgets.QWidget):
         self._arrange()
         self.editor.sigChanged.connect(self.sigChanged)
         self.settings.sigChanged.connect(self._settings_changed)
-        self._load(Draft())
+        self._load(EditableProtocol())
 
     def _arrange(self) -> None:
         top = QtWidgets.QHBoxLayout()
@@ -101,13 +101,13 @@ class LoopPanel(QtWidgets.QWidget):
     def restore(self, state: Mapping[str, Any]) -> None:
         """Show a saved protocol. One that cannot be read leaves the panel empty, and says why."""
         try:
-            self._load(Draft(state))
+            self._load(EditableProtocol(state))
         except (AECError, TypeError, ValueError, KeyError, AttributeError) as error:
-            self._load(Draft())
+            self._load(EditableProtocol())
             self.report(f"The protocol could not be loaded. {error}", "failed")
             raise
 
-    def _load(self, draft: Draft) -> None:
+    def _load(self, draft: EditableProtocol) -> None:
         self.draft = draft
         self.settings.show_draft(draft)
         self._settings_changed()
@@ -120,7 +120,9 @@ class LoopPanel(QtWidgets.QWidget):
         """Say what became of the last sweep or calibration."""
         self.outcome.say(text, verdict)
 
-    def show_outlook(self, cells: Sequence[Line], margins: Sequence[Line], advice: Line) -> None:
+    def show_outlook(
+        self, cells: Sequence[StatusLine], margins: Sequence[StatusLine], advice: StatusLine
+    ) -> None:
         """Show how each electrode stands, the stability margin, and what to do before a run."""
         for label, lines in ((self.status, cells), (self.margin, margins)):
             parts = (

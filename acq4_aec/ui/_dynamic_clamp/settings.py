@@ -8,8 +8,8 @@ from typing import Any
 from pyqtgraph.Qt import QtCore, QtWidgets
 
 from ...clamp._settings import CellSettings
-from .._widgets import Field
-from .editable_protocol import Draft
+from .._widgets import UnitSpinBox
+from .editable_protocol import EditableProtocol
 
 OVERRIDE = "Run above the stability limit"
 _NONE = "none"
@@ -27,8 +27,8 @@ _FIELDS = {
 }
 
 
-class LoopSettings(QtWidgets.QWidget):
-    """A column for each cell, and what they share. It edits a `Draft` in place.
+class LoopSettingsForm(QtWidgets.QWidget):
+    """A column for each cell, and what they share. It edits a `EditableProtocol` in place.
 
     Signals
     -------
@@ -39,7 +39,7 @@ class LoopSettings(QtWidgets.QWidget):
 
     def __init__(self, clamps: Sequence[str], timing: str, monitor: bool) -> None:
         super().__init__()
-        self._clamps, self._usual_timing, self._draft = list(clamps), timing, Draft()
+        self._clamps, self._usual_timing, self._draft = list(clamps), timing, EditableProtocol()
         self._showing = False
         self.columns = [self._column(k) for k in range(len(clamps))]
         self.timing, self.monitor = QtWidgets.QComboBox(), QtWidgets.QComboBox()
@@ -63,7 +63,7 @@ class LoopSettings(QtWidgets.QWidget):
         for box in (clamp, role):
             box.currentIndexChanged.connect(self._read)
         for key, (_, tip, arguments) in _FIELDS.items():
-            column[key] = field = Field(*arguments)
+            column[key] = field = UnitSpinBox(*arguments)
             field.setToolTip(tip)
             field.valueChanged.connect(self._read)
         return column
@@ -94,7 +94,7 @@ class LoopSettings(QtWidgets.QWidget):
         names = options.get("electrodes", self._clamps[:1])
         return [*names, *(name for name in options.get("passive", ()) if name not in names)]
 
-    def show_draft(self, draft: Draft) -> None:
+    def show_draft(self, draft: EditableProtocol) -> None:
         self._draft, self._showing = draft, True
         names, options = self.electrodes, draft.options
         for k, column in enumerate(self.columns):

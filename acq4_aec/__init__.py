@@ -12,6 +12,13 @@ from ._version import __version__
 _HOMES = {
     "AECError": "._errors",
     "AECWarning": "._errors",
+    "CancelledError": "._errors",
+    "FileError": "._errors",
+    "InputError": "._errors",
+    "PathMismatchError": "._errors",
+    "EstimateError": ".analysis._conductances.result",
+    "NoChannelError": ".io._channel_choice",
+    "NoCalibrationError": ".io._stored.calibration",
     "CircuitModel": ".electrode._fit.custom_model",
     "ConductanceEstimate": ".analysis._conductances.result",
     "estimate_conductances": ".analysis._conductances.estimate",
@@ -49,7 +56,7 @@ _HOMES = {
     "Recording": ".recording",
     "SignalPath": ".recording",
 }
-_SUBMODULES = ("analysis", "clamp", "rigs", "stimuli")
+_SUBMODULES = ("analysis", "clamp", "electrode", "rigs", "stimuli")
 
 __all__ = ["__version__"]
 __all__ += sorted(_HOMES)

@@ -1,14 +1,20 @@
 # For editors and type checkers, which cannot follow names that load on first use.
 from . import analysis as analysis
 from . import clamp as clamp
+from . import electrode as electrode
 from . import rigs as rigs
 from . import stimuli as stimuli
 from ._errors import AECError as AECError
 from ._errors import AECWarning as AECWarning
+from ._errors import CancelledError as CancelledError
+from ._errors import FileError as FileError
+from ._errors import InputError as InputError
+from ._errors import PathMismatchError as PathMismatchError
 from ._findings import Finding as Finding
 from ._version import __version__ as __version__
 from .analysis._conductances.estimate import estimate_conductances as estimate_conductances
 from .analysis._conductances.result import ConductanceEstimate as ConductanceEstimate
+from .analysis._conductances.result import EstimateError as EstimateError
 from .analysis._passive_cell import PassiveCell as PassiveCell
 from .analysis._spikes.detect import detect_spikes as detect_spikes
 from .clamp import AMPATrain as AMPATrain
@@ -34,8 +40,10 @@ from .electrode._errors import CalibrationError as CalibrationError
 from .electrode._fit.custom_model import CircuitModel as CircuitModel
 from .electrode._fit.fit import fit_electrode as fit_electrode
 from .electrode._fit.result import ElectrodeFit as ElectrodeFit
+from .io._channel_choice import NoChannelError as NoChannelError
 from .io._read import count_sweeps as count_sweeps
 from .io._read import read as read
+from .io._stored.calibration import NoCalibrationError as NoCalibrationError
 from .io._stored.protocol import save_protocol as save_protocol
 from .io._stored.run import load_run as load_run
 from .io._stored.run import save_run as save_run

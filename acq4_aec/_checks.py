@@ -85,3 +85,9 @@ def seeded_generator(seed: Seed) -> np.random.Generator:
         return np.random.default_rng(seed)
     except (TypeError, ValueError):
         raise InputError(f"seed must be a whole number, zero or more, not {seed!r}.") from None
+
+
+def same_setting(one: float, other: float) -> bool:
+    """Return whether two rates, intervals or amplifier settings are the same one."""
+    # Files give them in single precision or to five digits; a dial's least step is far larger.
+    return math.isclose(one, other, rel_tol=1e-4)

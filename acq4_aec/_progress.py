@@ -4,9 +4,16 @@ from collections.abc import Callable
 
 from ._errors import CancelledError
 
-Progress = Callable[[str, float], None]
+# Takes a few words and the share of the work done. It may raise to give up.
+Progress = Callable[[str, float], object]
+Cancelled = Callable[[], bool]
 
 
-def stop_if(cancelled: Callable[[], bool] | None) -> None:
+def silent(words: str, share: float) -> None:
+    """Show no progress."""
+
+
+def stop_if(cancelled: Cancelled | None) -> None:
+    """Raise `CancelledError` if `cancelled` says so."""
     if cancelled is not None and cancelled():
         raise CancelledError

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ._checks import Array, finite, not_negative, positive, signal
+from ._checks import Array, finite, not_negative, positive, same_setting, signal
 from ._errors import InputError
 from ._frozen import FrozenMap
 
@@ -75,7 +74,7 @@ class SignalPath:
         found = []
         for name, (label, size, unit) in _SETTINGS.items():
             was, now = getattr(self, name), getattr(other, name)
-            if None not in (was, now) and not math.isclose(was, now, rel_tol=1e-4):
+            if None not in (was, now) and not same_setting(was, now):
                 found.append(f"{label} was {was / size:g} {unit} and is {now / size:g} {unit}")
         for name in ("timing", "amplifier", "processing"):
             was, now = getattr(self, name), getattr(other, name)

@@ -2,6 +2,8 @@
 
 import ast
 import re
+import subprocess
+import sys
 from importlib import import_module
 from pathlib import Path
 
@@ -29,3 +31,12 @@ def test_the_manual_lists_exactly_the_public_names(suffix):
 def test_editors_see_the_names_that_load_on_first_use():
     stub = ast.parse(Path(aec.__file__).with_suffix(".pyi").read_text(encoding="utf-8"))
     assert {alias.name for line in stub.body for alias in line.names} == set(dir(aec))
+
+
+def test_a_plain_import_reaches_the_bench_checks_and_the_errors():
+    code = (
+        "import acq4_aec as aec; aec.electrode.bench.validate; "
+        "assert issubclass(aec.InputError, ValueError); "
+        "assert issubclass(aec.FileError, aec.AECError) and aec.CancelledError"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True)

@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from .._checks import Array
+from .._checks import Array, same_setting
 from .._equations.codegen import is_compiled
 from .._errors import InputError, PathMismatchError
+from .._progress import Progress, silent
 from ..electrode._calibration.result import Calibration
 from ._engine import records as at
 from ._engine.engine import Engine, LoopElectrode, make_program
@@ -33,7 +33,6 @@ from ._stability.gain_margin import Margin
 from ._stability.protocol_load import margins, require_margins, warn_of_runaway
 
 Calibrations = Calibration | Sequence[Calibration | None]
-Progress = Callable[[str, float], object]
 
 _REASONS = {
     at.NOT_FINITE: "Non-finite voltage ({value:g}). Check the input",
@@ -50,10 +49,6 @@ _REASONS = {
     at.STALL: "Too many missed ticks in a row (a stall of {milli:.3g} ms). Close other programs",
     at.BAD_STEP: "Impossible time step ({value:g} s). Check the clock",
 }
-
-
-def _silent(words: str, share: float) -> None:
-    """Show no progress."""
 
 
 class Controller:
@@ -115,28 +110,28 @@ class Controller:
     ) -> None:
         if progress is not None and not callable(progress):
             raise InputError(f"progress must be a function of words and a share, not {progress!r}.")
-        tell = progress or _silent
-        self._build(mechanisms, calibration, settings, "loop", tell)
-        self.reset()
-        require_finite_start(self._worst, self.seeds)
+        tell = progress or silent
+        self._set_up(mechanisms, calibration, settings, "loop", None, tell)
         if not self._loop.allow_unstable:
             tell("Checking stability", 0.9)
             require_margins(found := self.margins())
             warn_of_runaway(found)
         tell("Ready", 1.0)
 
-    def _build(
+    def _set_up(
         self,
         mechanisms: Any,
         calibration: Any,
         settings: dict[str, Any],
         mode: str,
-        tell: Progress = _silent,
+        seeds: Mapping[str, int] | None,
+        tell: Progress = silent,
     ) -> None:
+        """Build, and make every check but that of stability."""
         self.mechanisms = checked_mechanisms(mechanisms)
         self.calibrations, self.dt = _checked_calibrations(calibration)
         self._loop, self._cells = split(settings, len(self.calibrations))
-        self._sites = [
+        self._electrodes = [
             LoopElectrode(*pair, self._loop.allow_unstable)
             for pair in zip(self.calibrations, self._cells, strict=True)
         ]
@@ -148,7 +143,9 @@ class Controller:
             tell("Compiling the equations", 0.3)
         self._engine = self._make_engine(mode)
         self._step, self._handle = entries().step_own, self._engine.handle
-        self._single = len(self._sites) == 1
+        self._single = len(self._electrodes) == 1
+        self.reset(seeds)
+        require_finite_start(self._worst, self.seeds)
 
     def step(self, raw_voltage: Any, dt: float | None = None) -> Any:
         """Take ``voltage[n]`` (V) and return ``current[n + 1]`` (A), holding included.
@@ -169,8 +166,8 @@ class Controller:
             first = self._step(self._handle, engine.raw[0], elapsed)
         except (TypeError, ValueError):
             raise InputError(
-                f"step takes one voltage for each of {len(self._sites)} cell(s), and a time step "
-                f"in seconds. It was given {raw_voltage!r} and {dt!r}."
+                f"step takes one voltage for each of {len(self._electrodes)} cell(s), and a time "
+                f"step in seconds. It was given {raw_voltage!r} and {dt!r}."
             ) from None
         return engine.currents.copy() if given.ndim else first
 
@@ -181,7 +178,7 @@ class Controller:
     @property
     def voltage(self) -> float | Array:
         """The membrane potential at the last step (V); with several cells, an array."""
-        voltages = self._engine.row[1 : 1 + len(self._sites)]
+        voltages = self._engine.row[1 : 1 + len(self._electrodes)]
         return float(voltages[0]) if self._single else voltages.copy()
 
     @property
@@ -235,7 +232,7 @@ class Controller:
 
         By default that is a second beyond the protocol's last start, change or waveform.
         """
-        return margins(self._worst, self.seeds, self._sites, self._loop.latency, duration)
+        return margins(self._worst, self.seeds, self._electrodes, self._loop.latency, duration)
 
     def require_stable(self, duration: float | None = None) -> None:
         """Raise `StabilityError` if any of the `margins` is exceeded."""
@@ -263,13 +260,14 @@ class Controller:
         return cls(mechanisms, calibration, **{**stored, **settings})
 
     def _make_engine(self, mode: str) -> Engine:
-        return Engine(self.mechanisms, self._sites, self.dt, self._loop, mode)
+        return Engine(self.mechanisms, self._electrodes, self.dt, self._loop, mode)
 
     def _variant(self, mode: str, **settings: Any) -> Controller:
         """Return a copy at the start of this sweep, with settings that its rig imposes."""
         other = object.__new__(type(self))
-        other._build(self.mechanisms, self.calibrations, {**self.settings, **settings}, mode)
-        other.reset(self.seeds)
+        other._set_up(
+            self.mechanisms, self.calibrations, {**self.settings, **settings}, mode, self.seeds
+        )
         return other
 
     @cached_property
@@ -281,9 +279,9 @@ class Controller:
         return self._make_engine("worst")
 
     def _require_cells(self) -> None:
-        if (needed := cells_needed(self.mechanisms)) > len(self._sites):
+        if (needed := cells_needed(self.mechanisms)) > len(self._electrodes):
             raise InputError(
-                f"The mechanisms name cell {needed - 1}, and there are {len(self._sites)} "
+                f"The mechanisms name cell {needed - 1}, and there are {len(self._electrodes)} "
                 "calibration(s). Give one for each cell; cells count from 0."
             )
         passive = {k for k, calibration in enumerate(self.calibrations) if calibration is None}
@@ -307,8 +305,7 @@ class Controller:
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:
         mechanisms, calibrations, settings, seeds = state
-        self._build(mechanisms, calibrations, settings, "loop")
-        self.reset(seeds)
+        self._set_up(mechanisms, calibrations, settings, "loop", seeds)
 
     def __repr__(self) -> str:
         names = ", ".join(self._engine.program.conductances) or "no mechanisms"
@@ -324,7 +321,7 @@ def _checked_calibrations(given: Any) -> tuple[tuple[Calibration | None, ...], f
         raise InputError(f"A Controller needs a Calibration from calibrate(), not {given!r}.")
     if len(listed) > MAX_CELLS:
         raise InputError(f"One loop takes up to {MAX_CELLS} electrodes, not {len(listed)}.")
-    if not all(math.isclose(other.dt, real[0].dt, rel_tol=1e-4) for other in real):
+    if not all(same_setting(other.dt, real[0].dt) for other in real):
         rates = np.array([1e-3 / calibration.dt for calibration in real]).round(3)
         raise PathMismatchError(
             f"The calibrations were made at {rates.tolist()} kHz. Calibrate all at the loop's rate."

@@ -168,9 +168,10 @@ def _load(args: argparse.Namespace, recording: Recording) -> Calibration:
 
 
 def _suited(calibration: Calibration, recording: Recording, *, resample: bool) -> Calibration:
-    if math.isclose(calibration.dt, recording.dt, rel_tol=1e-4):
-        return calibration
-    if calibration.signal_path.differences(recording.signal_path):
+    from .._path_match import mismatch
+
+    found = mismatch(calibration, recording.signal_path, recording.dt)
+    if found.settings or not found.rate:
         return calibration  # Conversion would not help, and compensating lists every difference.
     if not resample:
         raise PathMismatchError(

@@ -12,6 +12,7 @@ import pytest
 import acq4_aec as aec
 from acq4_aec._errors import FileError, InputError
 from acq4_aec.clamp import StabilityError
+from acq4_aec.clamp._protocol import mechanisms_to_list
 from tests.plugin import loop
 from tests.plugin.host import entry, make_task, wait_until
 from tests.plugin.loop import NAME, QUICK, SHUNT, settled, shipped, single, sweep, until_flowing
@@ -245,3 +246,11 @@ def test_many_sweeps_leave_nothing_behind(manager, calibrated, dynamic):
         runs.append(weakref.ref(dynamic.lastRun))
     assert [run() is not None for run in runs] == [False] * 11 + [True]
     assert held() == before
+
+
+def test_equations_that_a_controller_refuses_inject_nothing(manager, calibrated, dynamic):
+    endless = aec.Mechanism("dx/dt = (1 - x) / tau\nI = x * g * (0*mV - V)", tau=0.0, g=1e-9)
+    with pytest.raises(aec.EquationError, match="tau = 0"):
+        sweep(manager, *mechanisms_to_list([endless], None)).execute()
+    assert dynamic.lastRun is None
+    assert free(manager, "DAQ", "Clamp1", "Amplifier") == [True] * 3

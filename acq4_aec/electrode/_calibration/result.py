@@ -14,9 +14,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..._checks import Array
-from ..._errors import InputError, PathMismatchError
+from ..._errors import InputError
 from ..._findings import Finding, failed
 from ..._frozen import FrozenMap
+from ..._path_match import mismatch
 from ...recording import Recording, SignalPath, require_recording
 from .._compensation import Stream, bridge_compensate, response, subtracted
 from .._errors import CalibrationError
@@ -117,10 +118,8 @@ class Calibration:
 
     def mismatches(self, dt: float, signal_path: SignalPath) -> list[str]:
         """Describe how another sampling interval and path differ from those calibrated."""
-        found = self.signal_path.differences(signal_path)
-        if not math.isclose(dt, self.dt, rel_tol=1e-4):
-            found.insert(0, f"sampling rate was {1e-3 / self.dt:g} kHz and is {1e-3 / dt:g} kHz")
-        return found
+        found = mismatch(self, signal_path, dt)
+        return [*found.rate, *found.settings]
 
     def compensate(self, recording: Recording) -> Recording:
         """Return a copy of `recording` whose voltage is the membrane potential.
@@ -130,7 +129,7 @@ class Calibration:
 
         Raises
         ------
-        AECError
+        PathMismatchError
             If the rate, or a setting that both know, differs from the calibration's.
         """
         return subtracted(
@@ -237,13 +236,11 @@ class Calibration:
 
     def _require_match(self, recording: Recording) -> None:
         require_recording(recording)
-        if found := self.mismatches(recording.dt, recording.signal_path):
-            remedy = "Calibrate again with the present settings"
-            if not self.signal_path.differences(recording.signal_path):
-                remedy += f", or convert the kernel with resample({recording.dt:g})"
-            raise PathMismatchError(
-                f"The calibration belongs to another signal path: {'; '.join(found)}. {remedy}."
-            )
+        found = mismatch(self, recording.signal_path, recording.dt)
+        remedy = "Calibrate again with the present settings"
+        if not found.settings:
+            remedy += f", or convert the kernel with resample({recording.dt:g})"
+        found.refuse("The calibration", remedy)
 
     def __repr__(self) -> str:
         codes = ", ".join(finding.code for finding in self.findings) or "no findings"

@@ -17,6 +17,7 @@ from ..._checks import Array, finite
 from ..._errors import InputError, PathMismatchError
 from ..._findings import Finding
 from ..._frozen import FrozenMap
+from ..._path_match import mismatch
 from ...recording import Recording, require_recording
 from .._artefacts import robust_sd
 from .._calibration.result import Calibration
@@ -218,9 +219,8 @@ class ElectrodeFit:
 
     def _matching(self, recording: Recording) -> Recording:
         fitted, recording = self.recording, require_recording(recording).uncompensated()
-        found = fitted.signal_path.differences(recording.signal_path)
-        if not math.isclose(recording.dt, fitted.dt, rel_tol=1e-4):
-            found.append(f"dt was {fitted.dt:g} s and is {recording.dt:g} s")
+        path = mismatch(fitted, recording.signal_path, recording.dt)
+        found = [*path.rate, *path.settings]
         if len(recording) != len(fitted) and len(self._windows) > 1:
             found.append(f"the length was {fitted.duration:g} s and is {recording.duration:g} s")
         if found:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import logging
-import math
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -13,7 +12,7 @@ from typing import Any
 from acq4.devices.PatchClamp import PatchClamp
 from acq4.util import Qt
 
-from ..._checks import positive
+from ..._checks import positive, same_setting
 from ..._errors import AECError, InputError
 from ..._findings import Finding, failed
 from ..._progress import Progress
@@ -239,10 +238,10 @@ class AECClamp(PatchClamp):
 
     def _at_interval(self, calibration: Calibration, dt: float) -> Calibration:
         """Return `calibration` for sampling interval `dt`, keeping the last conversion."""
-        if math.isclose(calibration.dt, dt, rel_tol=1e-4):
+        if same_setting(calibration.dt, dt):
             return calibration
         kept = self._converted
-        if kept is None or kept[0] is not calibration or not math.isclose(kept[1].dt, dt):
+        if kept is None or kept[0] is not calibration or not same_setting(kept[1].dt, dt):
             self._converted = kept = (calibration, calibration.resample(dt))
         return kept[1]
 

@@ -12,6 +12,7 @@ from MetaArray import MetaArray
 
 from ..._errors import AECError, InputError
 from ..._findings import Finding
+from ..._path_match import mismatch
 from ...electrode._calibration.result import Calibration
 from ...io._stored.sweep import KEY, RAW, describe_processing, sweep_info
 from ...recording import Recording
@@ -123,9 +124,9 @@ class AECClampTask(DeviceTask):
         lift = bool(bridge) and bridge == self.dev._lifted_bridge
         if lift := lift and calibration.signal_path.bridge == 0:
             settings = _without_bridge(settings)
-        if found := calibration.signal_path.differences(settings.signal_path):
+        if found := mismatch(calibration, settings.signal_path):
             raise AECError(
-                f"The amplifier no longer matches the calibration: {'; '.join(found)}. "
+                f"The amplifier no longer matches the calibration: {found}. "
                 "Set it back, or calibrate again."
             )
         calibration = self.dev._at_interval(calibration, 1 / self._daq_command["rate"])

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, replace
 
 from ..._errors import AECError, PathMismatchError
 from ..._findings import Finding
+from ..._path_match import mismatch
 from ..._units import kilohertz
 from ...electrode._calibration.result import Calibration
 from ...recording import SignalPath
@@ -59,11 +59,11 @@ class CalibrationCache:
     def _fitted(
         self, clamp: AECClamp, calibration: Calibration, timing: str, dt: float, path: SignalPath
     ) -> Calibration:
-        if found := calibration.signal_path.differences(replace(path, timing=None)):
-            raise PathMismatchError(f"The amplifier has changed: {'; '.join(found)}.")
+        found = mismatch(calibration, path, dt, timing="ignored")
+        if found.settings:
+            raise PathMismatchError(f"The amplifier has changed: {'; '.join(found.settings)}.")
         was = calibration.signal_path.timing or "unknown"
-        same_rate = math.isclose(calibration.dt, dt, rel_tol=1e-4)
-        if was == timing and same_rate:
+        if not mismatch(calibration, replace(path, timing=timing), dt, timing="required"):
             return calibration
         if not is_virtual(clamp):
             raise PathMismatchError(
@@ -72,7 +72,7 @@ class CalibrationCache:
             )
         kept = self._converted.get(clamp.name())
         if kept is None or kept[:3] != (calibration, dt, timing):
-            converted = calibration if same_rate else calibration.resample(dt)
+            converted = calibration.resample(dt) if found.rate else calibration
             if was != timing:
                 message = (
                     f"The kernel was measured with {was} timing and is used with {timing} timing, "

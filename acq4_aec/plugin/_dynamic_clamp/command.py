@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 from ..._errors import InputError
+from ..._progress import Progress
 from ...clamp import Controller, Mechanism, Waveform
 from ...clamp._mechanisms.base import labelled
 from ...clamp._preview import cells_needed
 from ...clamp._protocol import protocol_parts
+from ...clamp._rig_limits import RigLimits
 from ...clamp._settings import split
 from ...electrode._calibration.result import Calibration
 from ...rigs._realtime.boards import HARDWARE_TIMED, ON_DEMAND
@@ -52,16 +54,13 @@ class SweepCommand:
     def controller(
         self,
         calibrations: Sequence[Calibration | None],
-        progress: Callable[[str, float], object] | None = None,
-        **imposed: Any,
+        progress: Progress | None = None,
+        limits: RigLimits | None = None,
     ) -> Controller:
         """Return its controller, whose margins are still to be judged over the sweep's length."""
-        settings = {**self.settings, **imposed}
-        settings["latency"] = int(self.layout.timing == HARDWARE_TIMED)
-        made = object.__new__(Controller)  # as `Controller._variant` does, to skip that judgement
-        made._build(self.mechanisms, calibrations, settings, "loop", progress or (lambda *_: None))
-        made.reset()
-        return made
+        latency = int(self.layout.timing == HARDWARE_TIMED)
+        limits = replace(limits or RigLimits(), latency=latency)
+        return limits.build(self.mechanisms, calibrations, self.settings, progress=progress)
 
 
 def read_layout(

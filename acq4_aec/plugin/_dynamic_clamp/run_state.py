@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from ..._errors import InputError
+from ..._progress import Progress
 from ...electrode._calibration.result import Calibration
 from .command import SweepCommand
 
@@ -48,7 +49,7 @@ class RunState:
         read: Callable[[Any], SweepCommand],
         calibrations: Sequence[Calibration | None],
         duration: float,
-        progress: Callable[[str, float], None],
+        progress: Progress,
     ) -> None:
         """Raise, before the first sweep of a sequence, if any of its sweeps would be refused.
 

@@ -8,13 +8,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 from acq4.devices.Device import DeviceTask
 from MetaArray import MetaArray
 
 from ..._errors import AECError, CancelledError, InputError
 from ..._findings import Finding
 from ...clamp import ClampRun, Controller
+from ...clamp._rig_limits import RigLimits
 from ...rigs import LoopError, UnsafeOutputError
 from .._locks import guard_task, lock_with_task
 from .._log import log
@@ -147,19 +147,12 @@ class DynamicClampTask(DeviceTask):
 
     def _controller(self, calibrations: list[Any]) -> Controller:
         """Return the protocol's controller, within what the amplifiers can read and send."""
-        given, seats = self.request.settings, self._seats
-        limits = np.broadcast_to(given.get("max_current", 2e-9), len(seats))
-        ranges = np.broadcast_to(np.asarray(given.get("input_range")), len(seats))
-        reach = [min(np.inf if s.passive else s.current_limit, self.dev._ceiling) for s in seats]
-        return self.request.controller(
-            calibrations,
-            self._progress,
-            max_current=np.minimum(limits, reach).tolist(),
-            input_range=[
-                min(own or np.inf, seat.voltage_limit)
-                for own, seat in zip(ranges, seats, strict=True)
-            ],
+        seats, ceiling = self._seats, self.dev._ceiling
+        limits = RigLimits(
+            voltage=[seat.voltage_limit for seat in seats],
+            current=[ceiling if s.passive else min(s.current_limit, ceiling) for s in seats],
         )
+        return self.request.controller(calibrations, self._progress, limits)
 
     def _progress(self, words: str, share: float) -> None:
         if self._attendant is not None:

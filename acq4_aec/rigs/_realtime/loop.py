@@ -14,6 +14,7 @@ from typing import Any
 
 from ..._checks import Array, positive, sample_count
 from ..._errors import AECWarning, InputError
+from ..._progress import Progress
 from ...clamp._controller import Controller
 from ...clamp._run import ClampRun
 from ...electrode._calibration.acquire import calibrate_rig
@@ -27,8 +28,6 @@ from .open_loop import LoopRig
 from .port_daqmx import inspect
 from .subprocess_host import GONE, Process, StallTimer
 from .watchdog import Watchdog
-
-Progress = Callable[[str, float], None]
 
 _PREPARE_TIME = 300.0  # s without a word; compiling on a slow, busy computer takes a minute
 _SHORTEST_TICK = 4e-6  # s

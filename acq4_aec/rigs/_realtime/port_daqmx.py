@@ -7,7 +7,6 @@ real-time properties, and its reads are too slow, so those go straight to the sa
 from __future__ import annotations
 
 import ctypes
-import math
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -17,6 +16,7 @@ from typing import Any
 import numpy as np
 from numba import carray, cfunc
 
+from ..._checks import same_setting
 from .boards import HARDWARE_TIMED, LoopError, NIBoard, UnsafeOutputError
 from .port import (
     LATE_WAIT,
@@ -136,7 +136,7 @@ class NIPort:
         ):
             status = _function(f"SetRealTime{name}")(task._handle, ctypes.c_int32(value))
             task._interpreter.check_for_error(status)
-        if not math.isclose(rate := ai.timing.samp_clk_rate, 1 / dt, rel_tol=1e-4):
+        if not same_setting(rate := ai.timing.samp_clk_rate, 1 / dt):
             raise LoopError(
                 f"{self._board.device} cannot tick at {1 / dt:.7g} Hz; its nearest rate is "
                 f"{rate:.7g} Hz. Use that, or a rate that divides its clock, such as 10 or 20 kHz."

@@ -13,7 +13,7 @@ from ._realtime.boards import (
 from ._realtime.loop import Loop
 from ._simulator.closed_loop import closed_loop
 from ._simulator.discontinuous import DiscontinuousClamp
-from ._simulator.parts import Amplifier, Background, Cell, Dendrite, Electrode
+from ._simulator.parts import Amplifier, Background, Cell, Course, Dendrite, Electrode, HCurrent
 from ._simulator.rig import VirtualRig
 from ._simulator.sweep import SimulatedSweep
 
@@ -21,9 +21,11 @@ __all__ = [
     "Amplifier",
     "Background",
     "Cell",
+    "Course",
     "Dendrite",
     "DiscontinuousClamp",
     "Electrode",
+    "HCurrent",
     "Headstage",
     "Input",
     "Loop",

@@ -29,8 +29,8 @@ def register(subparsers: Any) -> None:
     parser.add_argument(
         "--preset",
         default="sharp",
-        choices=("sharp", "patch", "model_cell", "bath"),
-        help="the virtual rig; the last two do not spike (default: %(default)s)",
+        choices=("sharp", "patch", "model_cell", "bath", "pyramidal", "interneuron"),
+        help="the virtual rig; model_cell and bath do not spike (default: %(default)s)",
     )
     parser.add_argument("--seed", type=int, default=0, help="for all noise (default: %(default)s)")
     window = parser.add_mutually_exclusive_group()

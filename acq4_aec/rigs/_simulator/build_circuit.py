@@ -3,21 +3,29 @@
 from __future__ import annotations
 
 import math
+from dataclasses import asdict
 from functools import cache
+from itertools import product
 from typing import Any
 
 import numpy as np
 
 from ..._errors import InputError
 from .integrator import amplified, resistance
-from .parts import Amplifier, Background, Cell, Electrode
+from .parts import Amplifier, Background, Cell, Course, Electrode, HCurrent, compartments
 from .records import RAIL, READING, TRUTH
-from .spiking import steady_gates, steady_inflow
+from .spiking import h_activation, steady_gates, steady_inflow
 
 _BATH = 1.0  # S: a short circuit beside any electrode
 _LONGEST_SUBSTEP = 25e-6  # s; what a spike needs
 _SHORTEST_SUBSTEP = 0.25e-6  # s
 _NO_BACKGROUND = Background(ge0=0, gi0=0, sigma_e=0, sigma_i=0)
+_NO_H_CURRENT = HCurrent(conductance=0)
+# On a tree, the spiking channels are those of a compact cell with the tree's impedance at this
+# frequency (Hz). The charge that a spike leaves in the dendrites would flow back and fire the soma
+# again at 300 Hz, so the rectifier is larger and slower to close. These values gave spikes of a
+# compact cell's height and width, at 5 to 70 Hz, on five reconstructed cells.
+_SPIKE_FREQUENCY, _K_GAIN, _K_CLOSING = 1000.0, 3.0, 0.15
 
 
 def wire(c: Any, electrode: Electrode, cell: Cell, amplifier: Amplifier) -> None:
@@ -26,10 +34,13 @@ def wire(c: Any, electrode: Electrode, cell: Cell, amplifier: Amplifier) -> None
         **_electrode(electrode),
         **_cell(cell),
         **_amplifier(amplifier),
-        **_pace(electrode, cell, amplifier),
+        **_pace_throughout(electrode, cell, amplifier),
     }
     for name, value in settings.items():
-        c[name] = value
+        if isinstance(value, np.ndarray):
+            c[name][: len(value)] = value
+        else:
+            c[name] = value
     sections = _bessel(amplifier.filter_order)[0] if amplifier.filter_cutoff else ()
     omega = 2 * math.pi * amplifier.filter_cutoff
     c.sections = len(sections)
@@ -42,25 +53,41 @@ def _copied(part: object, names: str) -> dict[str, Any]:
 
 
 def _electrode(electrode: Electrode) -> dict[str, Any]:
+    course, node = electrode.course or Course(), electrode.capacitance / electrode.segments
+    added = (np.c_[course.resistance, course.capacitance] - 1) * (electrode.resistance, node)
     return {
         **_copied(electrode, "segments resistance drift nonlinearity nonlinearity_tau"),
-        "capacitance": electrode.capacitance / electrode.segments,
+        "capacitance": node,
+        "knots": len(course.times) if electrode.course else 0,
+        "course": np.c_[course.times, added],
     }
 
 
 def _cell(cell: Cell) -> dict[str, Any]:
     leak = 1 / cell.resistance if cell.resistance else _BATH
+    noise, h = cell.background or _NO_BACKGROUND, cell.h_current or _NO_H_CURRENT
+    capacitances, leaks, couplings = compartments(cell)
+    excitable, k_gain, m_gain, k_closing = _channels(cell)
     # The leak's reversal offsets the channels that are open at rest, so that rest is as asked.
-    open_at_rest = cell.capacitance * steady_inflow(cell.rest, cell.threshold) * cell.spiking
-    dendrite, noise = cell.dendrite, cell.background or _NO_BACKGROUND
+    open_at_rest = excitable * steady_inflow(cell.rest, cell.threshold, k_gain, m_gain)
+    h_open = h.conductance * h_activation(cell.rest, h.half_activation, h.slope)
+    open_at_rest += h_open * (h.reversal - cell.rest)
     return {
         **_copied(cell, "spiking rest threshold"),
         "cm": cell.capacitance,
         "leak": leak,
         "leak_reversal": cell.rest - open_at_rest / leak,
-        "cd": dendrite.capacitance if dendrite else 0,
-        "dendrite_leak": 1 / dendrite.resistance if dendrite else 0,
-        "coupling": 1 / dendrite.coupling if dendrite else 0,
+        "excitable": excitable,
+        "k_gain": k_gain,
+        "m_gain": m_gain,
+        "k_closing": k_closing,
+        "modes": len(cell.tree.capacitances) if cell.tree else 0,
+        "branches": couplings.size,
+        "cd": capacitances,
+        "dendrite_leak": leaks,
+        "coupling": couplings,
+        "has_h": cell.h_current is not None,
+        **{f"h_{name}": value for name, value in asdict(h).items()},
         "noisy": cell.background is not None,
         "synapse_mean": (noise.ge0, noise.gi0),
         "synapse_sd": (noise.sigma_e, noise.sigma_i),
@@ -69,15 +96,31 @@ def _cell(cell: Cell) -> dict[str, Any]:
     }
 
 
+def _channels(cell: Cell) -> tuple[float, float, float, float]:
+    """Return the capacitance that sizes the spiking channels (F), and three factors.
+
+    These are on the delayed rectifier, on the M current, and on the rectifier's closing rate.
+    """
+    if not (cell.spiking and cell.tree and cell.tree.capacitances):
+        return cell.capacitance * cell.spiking, 1.0, 1.0, 1.0
+    fast = 1 / (2 * math.pi * _SPIKE_FREQUENCY * float(abs(cell.impedance(_SPIKE_FREQUENCY))))
+    return fast, _K_GAIN, cell.total_capacitance / fast, _K_CLOSING
+
+
 def _amplifier(amp: Amplifier) -> dict[str, Any]:
     noise, density = math.hypot(amp.noise, amp.filtered_noise), 0.0
     if amp.filter_cutoff:
         bandwidth = amp.filter_cutoff * _bessel(amp.filter_order)[1]
         noise, density = amp.noise, amp.filtered_noise / math.sqrt(2 * bandwidth)
     return {
-        **_copied(amp, "bridge neutralisation delay hum hum_frequency offset"),
+        **_copied(amp, "bridge delay hum hum_frequency offset"),
         **_copied(amp, "slew_rate soft_limit input_range output_range"),
-        "feedback_tau": _feedback_tau(amp),
+        **_copied(amp, "lead command_tau input_capacitance"),
+        "neutralisation": amp.neutralisation - amp.feedback_capacitance,
+        "shaped": bool(amp.lead or amp.command_tau),
+        "resonant": amp.neutralisation_q is not None,
+        "feedback_inertia": _feedback(amp)[0],
+        "feedback_tau": _feedback(amp)[1],
         "noise": noise,
         "noise_density": density,
         "polarity": -1 if amp.inverted else 1,
@@ -86,8 +129,10 @@ def _amplifier(amp: Amplifier) -> dict[str, Any]:
     }
 
 
-def _feedback_tau(amplifier: Amplifier) -> float:
-    return 1 / (2 * math.pi * amplifier.neutralisation_bandwidth)
+def _feedback(amp: Amplifier) -> tuple[float, float]:
+    """Return b and a of the neutralisation's low-pass, 1 / (b s² + a s + 1)."""
+    tau = 1 / (2 * math.pi * amp.neutralisation_bandwidth)
+    return (tau**2, tau / amp.neutralisation_q) if amp.neutralisation_q else (0.0, tau)
 
 
 @cache
@@ -103,10 +148,24 @@ def _bessel(order: int) -> tuple[tuple[tuple[float, float], ...], float]:
     return tuple(single + pairs), math.pi * float(np.sum(residues).real)
 
 
-def _pace(electrode: Electrode, cell: Cell, amp: Amplifier) -> dict[str, float]:
-    """Choose substeps that follow every mode that rings or grows."""
-    g = electrode.segments / electrode.resistance
-    node = electrode.capacitance / electrode.segments
+def _pace_throughout(electrode: Electrode, cell: Cell, amp: Amplifier) -> dict[str, float]:
+    """Choose substeps that suit the extremes of the electrode's course."""
+    course = electrode.course or Course()
+    g, node = electrode.segments / electrode.resistance, electrode.capacitance / electrode.segments
+    extremes = product(
+        *({min(each), max(each)} for each in (course.resistance, course.capacitance))
+    )
+    substeps, rates = zip(*(_pace(g / r, node * c, cell, amp) for r, c in extremes), strict=True)
+    return {"longest_substep": min(substeps), "fastest_rate": max(rates)}
+
+
+def _pace(g: float, stage: float, cell: Cell, amp: Amplifier) -> tuple[float, float]:
+    """Return a substep (s) that follows every mode that rings or grows, and the fastest rate (1/s).
+
+    Each of the electrode's stages has the conductance `g` (S) and the capacitance `stage` (F).
+    A tree's fast modes do not count: the smooth potential of the soma hardly stirs them.
+    """
+    node = stage + amp.input_capacitance
     if amp.neutralisation > 100 * node:
         raise InputError(
             f"Neutralisation of {amp.neutralisation * 1e12:g} pF is over 100 times the "
@@ -118,16 +177,18 @@ def _pace(electrode: Electrode, cell: Cell, amp: Amplifier) -> dict[str, float]:
         limits.append((0.06 if amp.filtered_noise else 0.3) / amp.filter_cutoff)
     if amp.slew_rate or amp.soft_limit:
         limits.append(10e-6)
-    fastest = 4 * g / min(node or 1e-30, cell.capacitance or math.inf)
-    if amp.neutralisation and node:
-        tau = _feedback_tau(amp)
-        modes = np.roots([node * tau, node - amp.neutralisation + g * tau, g])
+    fastest = 4 * g / min(stage or 1e-30, cell.capacitance or math.inf)
+    if (fed_back := amp.neutralisation - amp.feedback_capacitance) and node:
+        b, a = _feedback(amp)
+        modes = np.roots([node * b, node * a + g * b, node - fed_back + g * a, g])
         limits += [2 / abs(mode) for mode in modes if mode.imag or mode.real > 0]
         fastest = max(fastest, np.abs(modes).max())
     if cell.dendrite:
         smaller = min(cell.capacitance or 1e-30, cell.dendrite.capacitance)
         fastest = max(fastest, 2 / (cell.dendrite.coupling * smaller))
-    return {"longest_substep": max(min(limits), _SHORTEST_SUBSTEP), "fastest_rate": fastest}
+    if amp.command_tau:
+        fastest = max(fastest, 1 / amp.command_tau)
+    return max(min(limits), _SHORTEST_SUBSTEP), fastest
 
 
 def settle(c: Any, x: Any, holding: float) -> None:
@@ -135,16 +196,18 @@ def settle(c: Any, x: Any, holding: float) -> None:
     if quantum := c.output_quantum:
         holding = round(holding / quantum) * quantum
     current = c.polarity * np.clip(holding, -c.output_range, c.output_range)
-    x.current = x.sustained = current
+    x.current = x.sustained = x.smoothed = current
     x.synapse = c.synapse_mean
     soma = c.segments
-    # The share of the soma's deflection that reaches the dendrite.
-    reach = c.coupling / (c.coupling + c.dendrite_leak) if c.coupling else 0.0
-    v = _steady_potential(c, current, reach * c.dendrite_leak)
+    coupling, leak = c.coupling[: c.branches], c.dendrite_leak[: c.branches]
+    reach = coupling / (coupling + leak)  # the share of the soma's deflection in each compartment
+    v = _steady_potential(c, current, (reach * leak).sum())
     x.node[: soma + 1] = v + current * resistance(c, x) * np.linspace(1, 0, soma + 1)
-    x.node[soma + 1] = c.rest + reach * (v - c.rest)
+    x.node[soma + 1 :] = c.rest
+    x.node[soma + 1 : soma + 1 + c.branches] += reach * (v - c.rest)
     x.gate, x.gate_lag = steady_gates(v, c.threshold), 0
-    x.feedback = np.clip(x.node[0], -RAIL, RAIL)
+    x.h_gate = h_activation(v, c.h_half_activation, c.h_slope)
+    x.feedback, x.feedback_slope = np.clip(x.node[0], -RAIL, RAIL), 0
     x.level[READING] = amplified(c, x, current)[0]
     x.level[TRUTH] = v
     x.slope = 0
@@ -156,13 +219,21 @@ def _steady_potential(c: Any, current: float, dendritic: float) -> float:
     total = c.leak + dendritic + c.synapse_mean.sum()
     driven = c.leak * c.leak_reversal + dendritic * c.rest + current
     passive = float((driven + c.synapse_mean @ c.synapse_reversal) / total)
-    if not c.spiking:
+    if not (c.spiking or c.has_h):
         return passive
     from scipy.optimize import brentq
 
     def inflow(v: float) -> float:
-        return total * (passive - v) + c.cm * steady_inflow(v, c.threshold)
+        h = c.h_conductance * h_activation(v, c.h_half_activation, c.h_slope) * (c.h_reversal - v)
+        return (
+            total * (passive - v)
+            + c.excitable * steady_inflow(v, c.threshold, c.k_gain, c.m_gain)
+            + h
+        )
 
+    if not c.spiking:
+        low, high = sorted((passive, c.h_reversal))
+        return brentq(inflow, low - 1e-3, high + 1e-3, xtol=1e-14)
     below = min(passive, -0.1) - 1e-3
     for v in np.arange(-0.1, c.threshold + 2e-3, 5e-4):
         if inflow(v) < 0:

@@ -133,7 +133,9 @@ class DiscontinuousClamp:
 
             lead_in = np.full(_LEAD_IN + math.ceil(rig.amplifier.delay / period), holding)
             unused = np.empty((lead_in.size, 5))
+            circuits[0]["knots"] = 0  # the electrode's course waits for the sweep
             _run(circuits, states, switch, lead_in, period, unused, *open_loop, rows)
+            circuits[0]["knots"] = own[0][0]["knots"]
             states[:, LIVE]["time"] = rig.time
             states[0, LIVE]["drifted"] = own[1][LIVE]["drifted"]
 
@@ -152,6 +154,8 @@ class DiscontinuousClamp:
     def _output_stage(self) -> VirtualRig:
         before_the_hold: dict[str, Any] = {
             **dict.fromkeys(("bridge", "neutralisation", "filtered_noise"), 0.0),
+            **dict.fromkeys(("lead", "command_tau"), 0.0),
+            **dict.fromkeys(("input_capacitance", "feedback_capacitance"), 0.0),
             **dict.fromkeys(("output_bits", "slew_rate", "soft_limit")),
         }
         amplifier = replace(

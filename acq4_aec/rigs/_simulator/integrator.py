@@ -8,6 +8,7 @@ The exponential is replaced by its (5, 6) Padé approximant, which is L-stable a
 In partial fractions, x(h) = x + Σ Re[w (s - A)⁻¹ x'] at three complex frequencies s = pole / h,
 and each term is one pass along the ladder of resistors and through the filter. Nothing is
 prepared for a given h or A, so steps may be uneven and resistances may change freely.
+A tree is a few compartments that each join the soma, so they add one short loop to that pass.
 Gates are staggered by half a substep, which makes a spiking cell second-order accurate.
 """
 
@@ -20,7 +21,7 @@ from numba import njit
 from numba.extending import register_jitable
 
 from .records import RAIL, READING, TRUTH
-from .spiking import E_K, E_NA, conductances, kinetics
+from .spiking import E_K, E_NA, conductances, h_activation, kinetics
 
 # Without numba's runtime these cannot allocate. Python must never call an `inner` function:
 # it has no wrapper, which shortens compilation.
@@ -77,8 +78,22 @@ def _over(z: complex) -> complex:
 @register_jitable(error_model="numpy")
 def resistance(c: Any, x: Any) -> float:
     """Return the electrode's present resistance (Ω), never below a twentieth of its setting."""
-    value = c.resistance + x.drifted + c.nonlinearity * x.sustained
+    value = c.resistance + x.drifted + x.added_resistance + c.nonlinearity * x.sustained
     return value if value > c.resistance / 20 else c.resistance / 20
+
+
+@register_jitable(error_model="numpy")
+def follow_course(c: Any, x: Any, time: float) -> None:
+    """Put the electrode where its course has it at `time` (s) on the rig's clock."""
+    time -= c.course_start
+    before, after = 0, c.knots - 1
+    while after - before > 1:
+        middle = (before + after) // 2
+        before, after = (middle, after) if c.course[middle, 0] <= time else (before, middle)
+    start, end = c.course[before, 0], c.course[after, 0]
+    share = 1.0 if time >= end else 0.0 if time <= start else (time - start) / (end - start)
+    x.added_resistance = (1 - share) * c.course[before, 1] + share * c.course[after, 1]
+    x.added_capacitance = (1 - share) * c.course[before, 2] + share * c.course[after, 2]
 
 
 @register_jitable(error_model="numpy")
@@ -110,11 +125,18 @@ def _membrane(c: Any, x: Any, h: float) -> tuple[float, float]:
     if c.spiking:
         for k in range(4):
             steady, rate = kinetics(k, v, c.threshold)
+            if k == 2 and steady < x.gate[k]:
+                rate *= c.k_closing
             x.gate[k] = steady + (x.gate[k] - steady) * math.exp(-rate * (x.gate_lag + h / 2))
-        x.gate_lag = h / 2
-        sodium, potassium = conductances(x.gate[0], x.gate[1], x.gate[2], x.gate[3])
-        total += c.cm * (sodium + potassium)
-        inflow += c.cm * (sodium * (E_NA - v) + potassium * (E_K - v))
+        sodium, potassium = conductances(x.gate, c.k_gain, c.m_gain)
+        total += c.excitable * (sodium + potassium)
+        inflow += c.excitable * (sodium * (E_NA - v) + potassium * (E_K - v))
+    if c.has_h:
+        steady = h_activation(v, c.h_half_activation, c.h_slope)
+        x.h_gate = steady + (x.h_gate - steady) * math.exp(-(x.gate_lag + h / 2) / c.h_tau)
+        total += c.h_conductance * x.h_gate
+        inflow += c.h_conductance * x.h_gate * (c.h_reversal - v)
+    x.gate_lag = h / 2
     if c.noisy:
         for k in range(2):
             before, kept = x.synapse[k], math.exp(-h / c.synapse_tau[k])
@@ -135,28 +157,36 @@ def _inflows(c: Any, x: Any, current: float, g: float, ionic: float) -> None:
         onward = g * (x.node[k] - x.node[k + 1])
         c.inflow[k] = current - onward
         current = onward
-    axial = c.coupling * (x.node[soma] - x.node[soma + 1])
-    c.inflow[soma] = current + ionic - axial
-    c.inflow[soma + 1] = axial + c.dendrite_leak * (c.rest - x.node[soma + 1])
+    current += ionic
+    for k in range(c.branches):
+        v = x.node[soma + 1 + k]
+        axial = c.coupling[k] * (x.node[soma] - v)
+        c.inflow[soma + 1 + k] = axial + c.dendrite_leak[k] * (c.rest - v)
+        current -= axial
+    c.inflow[soma] = current
 
 
 @inner
-def _fold_ladder(c: Any, s: complex, g: float, gm: float) -> tuple[complex, complex]:
+def _fold_ladder(c: Any, s: complex, g: float, ce: float, gm: float) -> tuple[complex, complex]:
     """Reduce the ladder to one admittance and one source, as the amplifier sees them.
 
     On the way it notes how each node follows the one before: Δ[k] = share[k] Δ[k-1] + push[k].
+    For each compartment beyond the soma, the one before is the soma.
     """
     admittance, source = 0j, 0j
-    for k in range(c.segments + (c.coupling > 0), -1, -1):
+    for branch in range(c.branches):
+        k, own = c.segments + 1 + branch, s * c.cd[branch] + c.dendrite_leak[branch]
+        series = _over(own + c.coupling[branch])
+        share = c.coupling[branch] * series
+        c.share[k], c.push[k] = share, c.inflow[k] * series
+        admittance += own * share
+        source += c.inflow[k] * share
+    for k in range(c.segments, -1, -1):
         source += c.inflow[k]
-        if k > c.segments:
-            admittance, link = s * c.cd + c.dendrite_leak, c.coupling
-        else:
-            admittance += s * c.cm + gm if k == c.segments else s * c.capacitance
-            link = g
+        admittance += s * c.cm + gm if k == c.segments else s * ce
         if k > 0:
-            series = _over(admittance + link)
-            share = link * series
+            series = _over(admittance + g)
+            share = g * series
             c.share[k], c.push[k] = share, source * series
             admittance, source = admittance * share, source * share
     return admittance, source
@@ -201,21 +231,36 @@ def _substep(c: Any, x: Any, command: float, h: float) -> None:
     # The neutralisation amplifier u follows the input, τ u' = clip(v) - u, and injects Cn u'.
     error = clip(x.node[0], RAIL) - x.feedback
     following = 1.0 if abs(x.node[0]) < RAIL else 0.0
+    # A resonant one has a further term, inertia · u'', on the left.
+    speed, jump = x.feedback_slope, current - x.smoothed
     for term in range(len(_POLES)):
         s, weight = _POLES[term] * (1 / h), _WEIGHTS[term]
-        admittance, source = _fold_ladder(c, s, g, gm)
-        lag = _over(1 + s * c.feedback_tau)
+        admittance, source = _fold_ladder(c, s, g, c.capacitance + x.added_capacitance, gm)
+        if c.input_capacitance:
+            admittance += s * c.input_capacitance
+        if c.shaped:
+            smoothing = _over(1 + s * c.command_tau)
+            source += jump * (c.lead - c.command_tau) * s * smoothing
+            x.smoothed += jump * (weight * smoothing).real
+        sluggish, drive = 1 + s * c.feedback_tau, complex(error)
+        if c.resonant:
+            sluggish += c.feedback_inertia * s * s
+            drive += c.feedback_inertia * speed * s
+        lag = _over(sluggish)
         injected = c.neutralisation * s * lag
-        change = (source + injected * error) * _over(admittance - injected * following)
-        x.feedback += (weight * lag * (error + following * change)).real
+        change = (source + injected * drive) * _over(admittance - injected * following)
+        followed = weight * lag * (drive + following * change)
+        x.feedback += followed.real
+        if c.resonant:
+            x.feedback_slope += (s * followed - weight * speed).real
         x.node[0] += (weight * change).real
-        moved_reading, moved_truth = reading + gain * change, 0j
-        for k in range(1, c.segments + 1 + (c.coupling > 0)):
+        moved_reading = reading + gain * change
+        for k in range(1, c.segments + 1):
             change = c.share[k] * change + c.push[k]
             x.node[k] += (weight * change).real
-            if k == c.segments:
-                moved_truth = truth + change
-        _filter(c, x, s, weight, moved_reading, moved_truth)
+        for k in range(c.segments + 1, c.segments + 1 + c.branches):
+            x.node[k] += (weight * (c.share[k] * change + c.push[k])).real
+        _filter(c, x, s, weight, moved_reading, truth + change)
 
 
 @inner
@@ -225,6 +270,10 @@ def integrate(c: Any, x: Any, command: float, step: float) -> None:
     # One substep leaves up to 3% of a mode that is too fast for it; four leave a millionth.
     while count < 1 or (count < 4 and step * c.fastest_rate > 3 * count):
         count += 1
-    for _ in range(count):
+    for k in range(count):
+        if c.knots:
+            follow_course(c, x, x.time + (k + 0.5) * step / count)
         _substep(c, x, command, step / count)
     x.time += step
+    if c.knots:
+        follow_course(c, x, x.time)

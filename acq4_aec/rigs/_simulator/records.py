@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from .parts import MAX_FILTER_ORDER, MAX_SEGMENTS
+from .parts import MAX_FILTER_ORDER, MAX_KNOTS, MAX_MODES, MAX_SEGMENTS
 
-NODES = MAX_SEGMENTS + 2  # the electrode's nodes from the amplifier on, then soma and dendrite
+BRANCHES = MAX_MODES + 1  # compartments that join the soma: a tree's modes, then a dendrite
+NODES = MAX_SEGMENTS + 1 + BRANCHES  # the electrode's from the amplifier on, the soma, and those
 SECTIONS = MAX_FILTER_ORDER // 2
 READING, TRUTH = 0, 1  # the two signals that pass through the filter
 RAIL = 10.0  # V, where the neutralisation amplifier saturates
@@ -33,6 +34,8 @@ STATE = _record(
         ("synapse", "f8", (2,)),  # excitation and inhibition, before the cut at zero
         ("stream", "u8"),  # random numbers that act on the circuit
         *_floats("time feedback current sustained drifted gate_lag"),
+        *_floats("feedback_slope smoothed h_gate"),  # `smoothed` is the filtered command
+        *_floats("added_resistance added_capacitance"),  # by the electrode's course
         *_floats("command step"),  # in the delay line: the step that followed this state
     ]
 )
@@ -41,10 +44,15 @@ STATE = _record(
 CIRCUIT = _record(
     [
         *[(name, "i8") for name in ("segments", "sections", "spiking", "noisy")],
+        *[(name, "i8") for name in ("branches", "modes", "knots", "has_h", "shaped", "resonant")],
         *_floats("resistance capacitance drift nonlinearity nonlinearity_tau"),
-        *_floats("cm leak leak_reversal rest threshold cd dendrite_leak coupling"),
+        *_floats("cm leak leak_reversal rest threshold"),
+        *_floats("excitable k_gain m_gain k_closing"),
+        *[(name, "f8", (BRANCHES,)) for name in ("cd", "dendrite_leak", "coupling")],
+        *_floats("h_conductance h_half_activation h_slope h_tau h_reversal"),
         *[(f"synapse_{name}", "f8", (2,)) for name in ("mean", "sd", "tau", "reversal")],
         *_floats("bridge neutralisation feedback_tau delay noise noise_density"),
+        *_floats("lead command_tau input_capacitance feedback_inertia"),
         *_floats("hum hum_frequency offset polarity slew_rate soft_limit"),
         *_floats("input_range input_quantum output_range output_quantum"),
         ("damping", "f8", (SECTIONS,)),  # a section is b / (s² + a s + b), or a / (s + a)
@@ -59,5 +67,8 @@ CIRCUIT = _record(
         ("push", "c16", (NODES,)),
         ("level", "f8", (2, SECTIONS)),
         ("slope", "f8", (2, SECTIONS)),
+        # The electrode's course comes last, since it is long and seldom used.
+        ("course_start", "f8"),
+        ("course", "f8", (MAX_KNOTS, 3)),  # time, and what it adds to resistance and capacitance
     ]
 )

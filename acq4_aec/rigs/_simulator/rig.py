@@ -13,8 +13,9 @@ from ..._checks import finite, not_negative, seeded_generator, signal
 from ..._errors import InputError
 from ...recording import Recording, SignalPath
 from .build_circuit import settle, wire
-from .integrator import resistance
-from .parts import PRESETS, Amplifier, Cell, Electrode, require
+from .integrator import follow_course, resistance
+from .parts import Amplifier, Cell, Electrode, require
+from .presets import PRESETS, preset_parts
 from .records import CIRCUIT, LIVE, RING, SHORTEST_STEP, STATE
 from .stepping import Core, in_order, run
 from .sweep import SimulatedSweep
@@ -22,7 +23,15 @@ from .sweep import SimulatedSweep
 _BLOCK = 1 << 16  # samples for each compiled call, so that Ctrl-C is heard between them
 
 # Changing one of these changes what the state's entries mean.
-_STRUCTURE = ("segments", "sections", "spiking", "noisy", "delay")
+_STRUCTURE = (
+    *("segments", "sections", "spiking", "noisy", "delay"),
+    *("modes", "has_h", "shaped", "resonant"),
+)
+
+
+def _as_stored(items: list[tuple[str, object]]) -> dict[str, object]:
+    """Return a part's fields as a file gives them back, with lists for tuples."""
+    return {name: list(value) if isinstance(value, tuple) else value for name, value in items}
 
 
 class VirtualRig:
@@ -33,7 +42,7 @@ class VirtualRig:
 
     Parameters
     ----------
-    preset : {"sharp", "patch", "model_cell", "bath"}
+    preset : {"sharp", "patch", "model_cell", "bath", "pyramidal", "interneuron"}
         Supplies the parts that are not given.
     electrode : Electrode, optional
     cell : Cell, optional
@@ -63,20 +72,21 @@ class VirtualRig:
         self._circuit["stream"], self._states["stream"] = streams
         self._command = 0.0
         self._fit(
-            PRESETS[preset][0] if electrode is None else electrode,
-            PRESETS[preset][1] if cell is None else cell,
+            preset_parts(preset)[0] if electrode is None else electrode,
+            preset_parts(preset)[1] if cell is None else cell,
             Amplifier() if amplifier is None else amplifier,
+            restart=True,
         )
 
     @property
     def electrode(self) -> Electrode:
-        """The electrode. Giving it another resistance restarts its drift from that value."""
+        """The electrode. Assigning one starts its course; a new resistance restarts its drift."""
         return self._electrode
 
     @electrode.setter
     def electrode(self, electrode: Electrode) -> None:
         with self._lock:
-            self._fit(electrode, self._cell, self._amplifier)
+            self._fit(electrode, self._cell, self._amplifier, restart=True)
 
     @property
     def cell(self) -> Cell:
@@ -105,7 +115,7 @@ class VirtualRig:
 
     @property
     def electrode_resistance(self) -> float:
-        """The electrode's true resistance now, with drift and nonlinearity (Ω)."""
+        """The electrode's true resistance now, with drift, course and nonlinearity (Ω)."""
         return float(resistance(self._circuit[0], self._states[LIVE]))
 
     @property
@@ -176,6 +186,7 @@ class VirtualRig:
             live = self._states[LIVE]
             live["time"] += duration
             live["drifted"] += self._electrode.drift * duration
+            self._follow_course()
             self._core(self._command)
 
     def _core(self, holding: float | None = None) -> Core:
@@ -192,7 +203,15 @@ class VirtualRig:
             self._states = in_order(self._circuit, states, self._states.size)
             self._command = command
 
-    def _fit(self, electrode: Electrode, cell: Cell, amplifier: Amplifier) -> None:
+    def _follow_course(self) -> None:
+        c, live = self._circuit[0], self._states[LIVE]
+        live["added_resistance"] = live["added_capacitance"] = 0
+        if c["knots"]:
+            follow_course(c, live, self.time)
+
+    def _fit(
+        self, electrode: Electrode, cell: Cell, amplifier: Amplifier, restart: bool = False
+    ) -> None:
         require("electrode", electrode, Electrode)
         require("cell", cell, Cell)
         require("amplifier", amplifier, Amplifier)
@@ -201,13 +220,19 @@ class VirtualRig:
         self._electrode, self._cell, self._amplifier = electrode, cell, amplifier
         if c["resistance"] != before["resistance"]:
             self._states[LIVE]["drifted"] = 0
+        if restart:
+            c["course_start"] = self.time
+            self._follow_course()
         if any(c[name] != before[name] for name in _STRUCTURE):
             rows = RING + 2 + math.ceil(amplifier.delay / SHORTEST_STEP)
             self._states = in_order(self._circuit, self._states, rows)
             self._core(self._command)
 
     def _provenance(self, started: float) -> dict[str, object]:
-        parts = {name: asdict(getattr(self, name)) for name in ("electrode", "cell", "amplifier")}
+        parts = {
+            name: asdict(getattr(self, name), dict_factory=_as_stored)
+            for name in ("electrode", "cell", "amplifier")
+        }
         return {"source": "virtual rig", "virtual_rig": {"time": started, **parts}}
 
     def __getstate__(self) -> dict[str, object]:
@@ -221,7 +246,7 @@ class VirtualRig:
     def __repr__(self) -> str:
         cell = self._cell
         kind = "spiking" if cell.spiking else "passive"
-        size = f"{cell.resistance / 1e6:g} MΩ, {cell.capacitance * 1e12:g} pF"
+        size = f"{cell.input_resistance / 1e6:.4g} MΩ, {cell.total_capacitance * 1e12:.4g} pF"
         return (
             f"<VirtualRig: {self.electrode_resistance / 1e6:.4g} MΩ electrode in "
             f"{f'a {kind} cell ({size})' if cell.resistance else 'the bath'}, at {self.time:g} s>"

@@ -1,4 +1,4 @@
-"""The voltage-gated currents of the virtual spiking cell.
+"""The voltage-gated currents of the virtual cell.
 
 Traub-Miles sodium and potassium currents and a slow M current, after the regular-spiking
 cortical neuron of Pospischil et al. (2008), Biol Cybern 99:427. The functions are plain Python
@@ -6,6 +6,7 @@ that compiled code can also call, so finding a steady state compiles nothing.
 """
 
 import math
+from typing import Any
 
 from numba.extending import register_jitable
 
@@ -40,9 +41,19 @@ def kinetics(gate: int, voltage: float, threshold: float) -> tuple[float, float]
 
 
 @register_jitable
-def conductances(m: float, h: float, n: float, p: float) -> tuple[float, float]:
-    """Return the sodium and the potassium conductance over the capacitance (S/F)."""
-    return G_NA * m * m * m * h, G_K * n * n * n * n + G_M * p
+def conductances(gate: Any, k_gain: float, m_gain: float) -> tuple[float, float]:
+    """Return the sodium and the potassium conductance over the capacitance (S/F).
+
+    The gains multiply the delayed rectifier and the M current.
+    """
+    m, h, n, p = gate[0], gate[1], gate[2], gate[3]
+    return G_NA * m * m * m * h, G_K * n * n * n * n * k_gain + G_M * p * m_gain
+
+
+@register_jitable
+def h_activation(voltage: float, half_activation: float, slope: float) -> float:
+    """Return the steady value of the h current's gate."""
+    return (1 - math.tanh((voltage - half_activation) / (2 * slope))) / 2
 
 
 def steady_gates(voltage: float, threshold: float) -> list[float]:
@@ -50,7 +61,7 @@ def steady_gates(voltage: float, threshold: float) -> list[float]:
     return [kinetics(gate, voltage, threshold)[0] for gate in range(4)]
 
 
-def steady_inflow(voltage: float, threshold: float) -> float:
+def steady_inflow(voltage: float, threshold: float, k_gain: float, m_gain: float) -> float:
     """Return the depolarising current over the capacitance (A/F) after a long time there."""
-    sodium, potassium = conductances(*steady_gates(voltage, threshold))
+    sodium, potassium = conductances(steady_gates(voltage, threshold), k_gain, m_gain)
     return sodium * (E_NA - voltage) + potassium * (E_K - voltage)

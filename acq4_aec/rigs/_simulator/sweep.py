@@ -28,7 +28,7 @@ class SimulatedSweep:
     cell_current : ndarray
         The current through the electrode's tip (A).
     electrode_resistance : ndarray
-        The electrode's resistance, with drift and nonlinearity (Ω).
+        The electrode's resistance, with drift, course and nonlinearity (Ω).
     """
 
     recording: Recording

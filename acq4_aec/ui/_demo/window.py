@@ -12,7 +12,7 @@ from pyqtgraph.Qt import QtCore, QtWidgets
 from pyqtgraph.util.garbage_collector import GarbageCollector
 
 from ...rigs import Cell, VirtualRig
-from ...rigs._simulator.parts import PRESETS
+from ...rigs._simulator.presets import preset_parts
 from .._calibration.amplifier_channel import VirtualChannel
 from .._calibration.panel import CalibrationPanel
 from .rig_controls import HOLDING_SCALE, RigControls
@@ -44,7 +44,7 @@ class DemoWindow(QtWidgets.QWidget):
         self.resize(1300, 680)
 
     def _impale(self, inside: bool) -> None:
-        self.station.circuit.cell = self._cell if inside else PRESETS["bath"][1]
+        self.station.circuit.cell = self._cell if inside else preset_parts("bath")[1]
         if inside:
             self.station.history.begin_cell("the electrode has entered a cell")
 

@@ -23,17 +23,17 @@ PATH = aec.SignalPath(
 
 # Each version constant of the package, and the fixtures that every value of it must have.
 VERSIONS = {
-    "io._calibration_file.VERSION": [
+    "io._stored.calibration.VERSION": [
         *("calibration_v#.ma", "check_v#.ma", "sweep_v#_acq4.ma"),
         *(f"sweep_v#.{suffix}" for suffix in ("ma", "npz", "csv", "nwb")),
     ],
-    "io._run_file.VERSION": ["run_v#.ma", "run_v#_uneven.ma", "run_v#_acq4.ma"],
-    "io._analysis_file.VERSION": ["analysis_v#_fit.json", "analysis_v#_summary.json"],
+    "io._stored.run.VERSION": ["run_v#.ma", "run_v#_uneven.ma", "run_v#_acq4.ma"],
+    "io._stored.analysis.VERSION": ["analysis_v#_fit.json", "analysis_v#_summary.json"],
     "clamp._protocol.VERSION": ["protocol_v#.json", "protocol_v#_acq4"],
-    "analysis._conductance_estimate._VERSION": ["estimate_v#.json"],
-    "analysis._theory_result._VERSION": ["analysis_v#_theory.json"],
+    "analysis._conductances.result._VERSION": ["estimate_v#.json"],
+    "analysis._theory.result._VERSION": ["analysis_v#_theory.json"],
     "stimuli._RECIPE_VERSION": ["sweep_v#_acq4.ma"],
-    "plugin._plan.VERSION": ["task_v#_acq4"],
+    "plugin._aec_clamp.stimulus_settings.VERSION": ["task_v#_acq4"],
 }
 
 

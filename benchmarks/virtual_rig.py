@@ -13,6 +13,8 @@ RIGS = {
     "Spiking cell": VirtualRig(cell=Cell(spiking=True)),
     "10 segments": VirtualRig(electrode=Electrode(segments=10)),
     "Fractional delay": VirtualRig(amplifier=Amplifier(delay=1.37e-4)),
+    "`pyramidal`": VirtualRig("pyramidal"),
+    "`pyramidal` behind a MultiClamp": VirtualRig("pyramidal", amplifier=Amplifier.multiclamp()),
 }
 
 

@@ -5,23 +5,40 @@ from scipy import linalg, signal
 
 
 def circuit(electrode, cell, amplifier):
-    """Return A and B over the electrode's nodes, soma, dendrite and neutralisation amplifier."""
-    n = electrode.segments
-    soma, dendrite, feedback = n, n + 1, n + 2
-    mass = np.diag([electrode.capacitance / n] * n + [cell.capacitance, 1.0, 1.0])
-    flow = np.zeros_like(mass)
+    """Return A and B over the electrode's nodes, the soma, its branches, and the amplifier."""
+    n = soma = electrode.segments
+    branches = []
+    if cell.tree:
+        modes = zip(cell.tree.capacitances, cell.tree.couplings, strict=True)
+        branches += [(c, cell.tree.tau / c, r) for c, r in modes]
+    if cell.dendrite:
+        branches += [(cell.dendrite.capacitance, cell.dendrite.resistance, cell.dendrite.coupling)]
+    sizes = [electrode.capacitance / n] * n + [cell.capacitance] + [b[0] for b in branches]
+    feedback, speed, source = len(sizes) + np.arange(3)
+    mass = np.diag([*sizes, 1.0, 1.0, 1.0])
+    mass[0, 0] += amplifier.input_capacitance
+    flow, drive = np.zeros_like(mass), np.zeros(len(mass))
     links = [(k, k + 1, n / electrode.resistance) for k in range(n)]
     flow[soma, soma] = -1 / cell.resistance
-    if cell.dendrite:
-        mass[dendrite, dendrite] = cell.dendrite.capacitance
-        flow[dendrite, dendrite] = -1 / cell.dendrite.resistance
-        links.append((soma, dendrite, 1 / cell.dendrite.coupling))
+    for node, (_, leak, coupling) in enumerate(branches, soma + 1):
+        flow[node, node] = -1 / leak
+        links.append((soma, node, 1 / coupling))
     for a, b, g in links:
         flow[np.ix_([a, b], [a, b])] += [[-g, g], [g, -g]]
+
     omega = 2 * np.pi * amplifier.neutralisation_bandwidth
-    flow[feedback, [0, feedback]] = omega, -omega
-    mass[0, feedback] = -amplifier.neutralisation
-    return np.linalg.solve(mass, flow), np.linalg.solve(mass, np.eye(n + 3)[0])
+    if q := amplifier.neutralisation_q:
+        flow[feedback, speed] = omega
+        flow[speed, [0, feedback, speed]] = omega, -omega, -omega / q
+    else:
+        flow[feedback, [0, feedback]] = omega, -omega
+    mass[0, feedback] = amplifier.feedback_capacitance - amplifier.neutralisation
+    if tau := amplifier.command_tau:  # `source` is the filtered command, in units of 10 nA
+        flow[source, source], drive[source] = -1 / tau, 1e8 / tau
+        flow[0, source], mass[0, source] = 1e-8, -1e-8 * amplifier.lead
+    else:
+        drive[0] = 1
+    return np.linalg.solve(mass, flow), np.linalg.solve(mass, drive)
 
 
 def with_filter(a, b, node, bridge, amplifier):
@@ -45,8 +62,10 @@ def step_response(rig, times, *, membrane=False):
     generator = np.zeros((b.size + 1, b.size + 1))
     generator[:-1] = np.c_[a, b * 1e-12]  # per picoampere, to keep the matrix well scaled
     lags = np.asarray(times) - rig.amplifier.delay
+    # Without a filter on the command, its lead is a charge that arrives with the step.
+    start = np.r_[b * 1e-12 * rig.amplifier.lead * (not rig.amplifier.command_tau), 1]
     return np.array(
-        [c @ linalg.expm(generator * t)[:-1, -1] * 1e12 + d if t > 1e-12 else 0 for t in lags]
+        [c @ linalg.expm(generator * t)[:-1] @ start * 1e12 + d if t > 1e-12 else 0 for t in lags]
     )
 
 

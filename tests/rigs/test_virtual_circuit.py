@@ -9,10 +9,14 @@ from scipy.integrate import solve_ivp
 from scipy.special import expit, exprel
 
 from acq4_aec import stimuli
-from acq4_aec.rigs import Amplifier, Background, Cell, Dendrite, Electrode, VirtualRig
-from tests.rigs.reference import response
+from acq4_aec.rigs import Amplifier, Background, Cell, Dendrite, Electrode, HCurrent, VirtualRig
+from acq4_aec.rigs._simulator.parts import MULTICLAMP
+from tests.rigs.reference import circuit, response
 
 IDEAL = Amplifier(noise=0, filter_cutoff=0)
+PIPETTE = {"resistance": 12e6}
+TREE = vars(Cell.from_morphology("pyramidal", spine_factor=2))
+SMALL_TREE = vars(Cell.from_morphology("interneuron", scale=0.6, dendrite=Dendrite()))
 LINEAR = {
     "sharp": ({}, {}, {}),
     "small cell": ({"resistance": 15e6}, {"resistance": 1e9, "capacitance": 10e-12}, {}),
@@ -26,6 +30,12 @@ LINEAR = {
     "whole delay": ({}, {}, {"delay": 4e-4, "bridge": 70e6, "filter_cutoff": 0}),
     "fractional delay": ({}, {}, {"delay": 1.37e-4}),
     "short delay": ({}, {}, {"delay": 3e-6}),
+    "tree": (PIPETTE, TREE, {}),
+    "small tree": ({"segments": 4}, SMALL_TREE, {"delay": 1.37e-4, "filter_cutoff": 0}),
+    "MultiClamp": (PIPETTE, TREE, MULTICLAMP),
+    "neutralised MultiClamp": (PIPETTE, TREE, {**MULTICLAMP, "neutralisation": 4.6e-12}),
+    "command filter": ({}, {}, {"command_tau": 3e-5, "bridge": 5e7}),
+    "filtered lead": (PIPETTE, {}, {"command_tau": 5e-6, "lead": 1e-4, "filter_cutoff": 0}),
 }
 
 
@@ -69,7 +79,8 @@ def test_the_true_membrane_is_neither_filtered_nor_delayed():
 
 @pytest.mark.parametrize("holding", [-3e-10, 5e-11])
 @pytest.mark.parametrize("spiking", [False, True])
-def test_a_sweep_starts_at_steady_state(holding, spiking):
+@pytest.mark.parametrize("realistic", [False, True])
+def test_a_sweep_starts_at_steady_state(holding, spiking, realistic):
     rig = VirtualRig(
         electrode=Electrode(segments=4, nonlinearity=5e15),
         cell=Cell(
@@ -77,6 +88,9 @@ def test_a_sweep_starts_at_steady_state(holding, spiking):
         ),
         amplifier=Amplifier(noise=0, bridge=2e7, neutralisation=5e-13, delay=3.3e-4, soft_limit=1),
     )
+    if realistic:
+        rig.cell = replace(rig.cell, tree=TREE["tree"], h_current=HCurrent())
+        rig.amplifier = replace(rig.amplifier, **MULTICLAMP, command_tau=3e-5)
     sweep = rig.simulate(np.full(2000, holding), 1e-4, holding)
     assert np.ptp(sweep.recording.voltage) < 1e-9
     assert_allclose(sweep.cell_current, holding, rtol=1e-7)
@@ -144,6 +158,30 @@ def test_cells_of_any_size_rest_quietly_and_fire_at_moderate_rates(resistance, t
     assert_allclose(rig.simulate(np.zeros(500), 1e-4).membrane, -0.07, atol=1e-9)
     v = rig.simulate(np.full(10_000, 0.018 / resistance), 1e-4).membrane
     assert 3 <= np.sum((v[:-1] < 0) & (v[1:] >= 0)) <= 20
+
+
+@pytest.mark.parametrize("preset", ["patch", "pyramidal"])
+def test_the_h_current_sags_and_rebounds_as_an_ode_solver_has_it(preset):
+    rig = VirtualRig(preset)
+    g = 3 / rig.cell.input_resistance
+    a, b = circuit(rig.electrode, rig.cell, rig.amplifier)
+    rig.cell = replace(rig.cell, h_current=HCurrent(conductance=g, tau=0.03))
+    amplitude = -0.025 / rig.cell.input_resistance
+
+    def slopes(_, y, current):  # deflections from -70 mV, then the gate
+        v, gate = y[1] - 0.07, y[-1]
+        change = a @ y[:-1] + b * current
+        change[1] += g * (gate * (-0.03 - v) - expit(-1.25) * 0.04) / rig.cell.capacitance
+        return np.r_[change, (expit((-0.08 - v) / 0.008) - gate) / 0.03]
+
+    y, exact = np.r_[0 * b, expit(-1.25)], []
+    for current in (amplitude, 0):
+        times = np.arange(151) * 1e-3
+        y = solve_ivp(slopes, (0, 0.15), y, "Radau", times, args=[current], rtol=1e-7, atol=1e-9).y
+        exact, y = np.r_[exact, y[1, :-1] - 0.07], y[:, -1]
+    got = rig.simulate(np.repeat([amplitude, 0], 150), 1e-3).membrane
+    assert got[149] - got.min() > 1e-3 and got.max() > -0.069
+    assert_allclose(got, exact, atol=1e-6)
 
 
 def test_background_noise_has_the_mean_and_sd_of_theory():

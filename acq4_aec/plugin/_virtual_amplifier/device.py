@@ -2,27 +2,45 @@
 
 from __future__ import annotations
 
-import math
 import time
 from dataclasses import fields, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from acq4.devices.MultiClamp.taskGUI import MultiClampTaskGui
 from acq4.devices.PatchClamp import PatchClamp
-from scipy.signal import lfilter
 
 from ..._checks import Array, finite, positive
 from ..._errors import InputError
-from ...rigs import Background, Dendrite, SimulatedSweep, VirtualRig
-from .._config import HOST_KEYS, check_keys, find_device
+from ...rigs import (
+    Amplifier,
+    Background,
+    Cell,
+    Course,
+    Dendrite,
+    HCurrent,
+    SimulatedSweep,
+    VirtualRig,
+)
+from ...rigs._simulator.morphology import CONSTRUCTED
+from ...rigs._simulator.voltage_clamp import clamp_current
+from .._config import HOST_KEYS, check_keys, find_device, switch
 from .._locks import reserve
 from .device_gui import VirtualAmplifierDock
 from .multiclamp_params import Commander
 from .task import DAQ_RANGE, VirtualTask
 
 _PARTS = ("electrode", "cell", "amplifier")
-_NESTED = {"dendrite": Dendrite, "background": Background}
+_NESTED = {"dendrite": Dendrite, "background": Background, "h_current": HCurrent, "course": Course}
+_TREE_KEYS = (
+    "morphology",
+    "tau",
+    "axial_resistivity",
+    "specific_capacitance",
+    "spine_factor",
+    "scale",
+)
 _CHANNELS = {"commandChannel": "ao", "primaryChannel": "ai"}
 _KEYS = (
     *HOST_KEYS,
@@ -45,9 +63,12 @@ class VirtualAmplifier(PatchClamp):
 
     * **commandChannel**, **primaryChannel** (dict, required): device, channel and type, on a
       NiDAQ with ``mock: True``.
-    * **preset** (str): 'sharp' (default), 'patch', 'model_cell' or 'bath'.
+    * **preset** (str): 'sharp' (default), 'patch', 'model_cell', 'bath', 'pyramidal' or
+      'interneuron'.
     * **electrode**, **cell**, **amplifier** (dict): fields of the classes of those names in
-      `acq4_aec.rigs` that differ from the preset, in SI units.
+      `acq4_aec.rigs` that differ from the preset, in SI units. **cell** also takes the arguments
+      of `Cell.from_morphology`, with a path that may be relative to the config's folder.
+      **amplifier** also takes ``multiclamp: True``, for the circuit of a MultiClamp 700B.
     * **seed** (int): makes the noise repeatable.
     * **icHolding** (A, default 0), **vcHolding** (V, default -0.065).
     * **commandScale** (A/V): command sensitivity in current clamp. Default 2e-9.
@@ -65,9 +86,10 @@ class VirtualAmplifier(PatchClamp):
         config = {**config, **{key: _channel(manager, where, config, key) for key in _CHANNELS}}
         rig = VirtualRig(config.get("preset", "sharp"), seed=config.get("seed"))
         self.mc = Commander(rig, self._announce)
-        for key in _PARTS:
-            part = _part(f"{where}: {key}", getattr(self.rig, key), config.get(key, {}))
-            setattr(self.rig, key, part)
+        electrode, cell, amplifier = (config.get(key, {}) for key in _PARTS)
+        rig.electrode = _part(f"{where}: electrode", rig.electrode, electrode)
+        rig.cell = _cell(f"{where}: cell", rig.cell, cell, Path(manager.configDir or ""))
+        rig.amplifier = _amplifier(f"{where}: amplifier", amplifier)
         self.truth: SimulatedSweep | None = None
         self._command_scale = positive(f"{where}: commandScale", config.get("commandScale", 2e-9))
         self._holding = {
@@ -227,7 +249,9 @@ class VirtualAmplifier(PatchClamp):
         command, holding = volts * scale, min(max(state["holding"], -limit), limit)
         self._catch_up(volts.size * dt)
         if state["mode"] == "VC":
-            reading = _clamp_current(self.rig, command, dt, holding)
+            reading = clamp_current(
+                self.rig.cell, self.rig.electrode_resistance, command, dt, holding
+            )
             reading += self._noise.normal(0, _CURRENT_NOISE, reading.size)
         else:
             own = (
@@ -236,18 +260,6 @@ class VirtualAmplifier(PatchClamp):
             self.truth = self.rig.simulate(command + own, dt, holding + own)
             reading = self.truth.recording.voltage
         return np.clip(reading / state["primaryScaleFactor"], -DAQ_RANGE, DAQ_RANGE)
-
-
-def _clamp_current(rig: VirtualRig, command: Array, dt: float, holding: float) -> Array:
-    """Return the current (A) that holds the pipette at `command` (V), in a passive cell."""
-    access, cell = rig.electrode_resistance, rig.cell
-    share = cell.resistance / (access + cell.resistance)
-    tau = access * share * cell.capacitance
-    decay = math.exp(-dt / tau) if tau else 0.0
-    charging = lfilter([0.0, 1 - decay], [1.0, -decay], command - holding) + holding
-    membrane = cell.rest + share * (charging - cell.rest)
-    # Sample n is read before command n acts.
-    return (np.concatenate([[holding], command[:-1]]) - membrane) / access
 
 
 def _channel(manager: Any, where: str, config: dict[str, Any], key: str) -> dict[str, Any]:
@@ -263,8 +275,36 @@ def _channel(manager: Any, where: str, config: dict[str, Any], key: str) -> dict
     return {**channel, "type": _CHANNELS[key]}
 
 
+def _cell(where: str, preset: Cell, config: Any, folder: Path) -> Cell:
+    check_keys(where, config, [*_settings(preset), *_TREE_KEYS])
+    tree = {key: config[key] for key in _TREE_KEYS if key in config}
+    if "morphology" in tree:
+        if str(tree["morphology"]) not in CONSTRUCTED:
+            tree["morphology"] = folder / str(tree["morphology"])
+    elif tree and preset.tree:
+        tree = {**{key: getattr(preset.tree, key) for key in _TREE_KEYS}, **tree}
+    elif tree:
+        raise InputError(
+            f"{where} has {', '.join(tree)}, but the cell has no tree. Add the key 'morphology', "
+            "or choose the preset 'pyramidal' or 'interneuron'."
+        )
+    cell = Cell.from_morphology(**tree) if tree else preset
+    return _part(where, cell, {key: value for key, value in config.items() if key not in tree})
+
+
+def _amplifier(where: str, config: Any) -> Amplifier:
+    check_keys(where, config, [*_settings(Amplifier()), "multiclamp"])
+    values = dict(config)
+    multiclamp = switch(f"{where}: multiclamp", values.pop("multiclamp", False))
+    return _part(where, Amplifier.multiclamp() if multiclamp else Amplifier(), values)
+
+
+def _settings(part: Any) -> list[str]:
+    return [field.name for field in fields(part) if field.name != "tree"]
+
+
 def _part(where: str, preset: Any, config: Any) -> Any:
-    check_keys(where, config, [field.name for field in fields(preset)])
+    check_keys(where, config, _settings(preset))
     values = dict(config)
     for key, kind in _NESTED.items():
         if values.get(key) is not None:

@@ -10,7 +10,8 @@ from typing import Any
 from pyqtgraph.Qt import QtWidgets
 
 from ..._errors import AECError
-from ...rigs import VirtualRig
+from ...rigs import Amplifier, HCurrent, VirtualRig
+from ...rigs._simulator.parts import MULTICLAMP
 
 # Label, part of the rig, field, unit, its size in SI, lowest and highest value, step.
 _DIALS = (
@@ -56,6 +57,9 @@ class RigControls(QtWidgets.QWidget):
                 self.controls[label].setSpecialValueText("none")
         for label, part, field in _SWITCHES:
             self.add_switch(label, partial(self._get, part, field), partial(self._set, part, field))
+        self.add_dial("h current", self._h_conductance, self._set_h, "nS", 1e-9, 0, 1000, 5)
+        self.controls["h current"].setSpecialValueText("none")
+        self.add_switch("MultiClamp circuit", self._is_multiclamp, self._set_multiclamp)
         self.refresh()
 
     def add(self, label: str, control: Any, reader: Callable[[], None]) -> None:
@@ -100,6 +104,21 @@ class RigControls(QtWidgets.QWidget):
             control.blockSignals(True)
             read()
             control.blockSignals(False)
+
+    def _h_conductance(self) -> float:
+        current = self._rig().cell.h_current
+        return current.conductance if current else 0.0
+
+    def _set_h(self, conductance: float) -> None:
+        current = replace(self._rig().cell.h_current or HCurrent(), conductance=conductance)
+        self._set("cell", "h_current", current if conductance else None)
+
+    def _is_multiclamp(self) -> bool:
+        return all(self._get("amplifier", field) == value for field, value in MULTICLAMP.items())
+
+    def _set_multiclamp(self, wanted: bool) -> None:
+        rig, model = self._rig(), Amplifier.multiclamp() if wanted else Amplifier()
+        rig.amplifier = replace(rig.amplifier, **{key: getattr(model, key) for key in MULTICLAMP})
 
     def _get(self, part: str, field: str) -> Any:
         return getattr(getattr(self._rig(), part), field)

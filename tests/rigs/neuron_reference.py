@@ -17,6 +17,10 @@ reader = h.Import3d_SWC_read()
 reader.input(path)
 h.Import3d_GUI(reader, False).instantiate(None)
 for section in h.allsec():
+    # From either end of a stacked soma, NEURON draws a neurite back to the soma's last point.
+    parent = section.parentseg()
+    if len(h.soma) > 1 and parent is not None and parent.x == 1 and parent.sec in list(h.soma):
+        section.pt3dremove(0)
     section.Ra = 0.1 if section.name().startswith("soma") else resistivity * 100  # isopotential
     section.nseg = int(section.L / 6) * 2 + 1
     section.cm = 1 if section.name().startswith(("soma", "axon")) else spines

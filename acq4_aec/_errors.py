@@ -2,7 +2,18 @@
 
 
 class AECError(Exception):
-    """Base of every error that this package raises on purpose."""
+    """Base of every error that this package raises on purpose.
+
+    Attributes
+    ----------
+    code : str
+        Tells apart causes of one class where a program must, since messages may be reworded.
+        Usually empty.
+    """
+
+    def __init__(self, *args: object, code: str = "") -> None:
+        super().__init__(*args)
+        self.code = code
 
 
 class InputError(AECError, ValueError):

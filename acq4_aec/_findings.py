@@ -31,6 +31,10 @@ class Finding:
         return f"{self.severity} ({self.code}): {self.message}"
 
 
+class NotSaved(str):
+    """A note that a result was not stored, which windows show as a warning."""
+
+
 def gravest_first(findings: Iterable[Finding]) -> tuple[Finding, ...]:
     """Put errors before warnings, and warnings before the rest."""
     return tuple(sorted(findings, key=lambda f: ("error", "warning", "info").index(f.severity)))

@@ -203,16 +203,20 @@ def _check_units(voltage: Array, current: Array) -> None:
     if size.mean() > _TYPICAL_VOLTAGE_LIMIT or size.max() > _PEAK_VOLTAGE_LIMIT:
         raise InputError(
             f"The voltage reaches {voltage[size.argmax()]:.4g}, too large for volts. "
-            "If it is in millivolts (mV), divide it by 1000."
+            "If it is in millivolts (mV), divide it by 1000.",
+            code="voltage_unit",
         )
     peak = max(current.max(), -current.min())
     if peak > _CURRENT_LIMIT:
-        hint = (
-            "Voltage and current look swapped, or this is a voltage-clamp sweep."
-            if 0 < size.max() < _CURRENT_LIMIT
-            else "If it is in nA multiply it by 1e-9, and if in pA by 1e-12."
+        seen = f"The current reaches {peak:.4g}, too large for amperes."
+        if 0 < size.max() < _CURRENT_LIMIT:
+            raise InputError(
+                f"{seen} Voltage and current look swapped, or this is a voltage-clamp sweep."
+            )
+        raise InputError(
+            f"{seen} If it is in nA multiply it by 1e-9, and if in pA by 1e-12.",
+            code="current_unit",
         )
-        raise InputError(f"The current reaches {peak:.4g}, too large for amperes. {hint}")
 
 
 def _checked_dt(dt: float | None) -> float:

@@ -193,8 +193,8 @@ def _summary(
         return summary
     summary = store(summary, selection.folder, selection.stem(name))
     if summary.files and (unsaved := [outcome for outcome in done if not outcome.files]):
-        note = f"{unsaved[0].note} That concerns {len(unsaved)} sweep(s); the summary was saved."
-        return replace(summary, note=note)
+        more = f"That concerns {len(unsaved)} sweep(s); the summary was saved."
+        return replace(summary, unsaved=f"{unsaved[0].unsaved} {more}")
     return summary
 
 

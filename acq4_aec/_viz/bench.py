@@ -15,7 +15,7 @@ from .figure import StandaloneFigure, label_axes, legend, trace
 def check_figure(check: Check) -> StandaloneFigure:
     """Draw the check's charts side by side, under its verdict, figures and findings."""
     charts = check_charts(check)
-    figures = "      ".join(f"{label} {text}" for label, text in check._summary_rows().items())
+    figures = "      ".join(f"{label} {text}" for label, text in check.summary_rows().items())
     findings = [line for finding in check.findings for line in textwrap.wrap(str(finding), 130)]
     figure = StandaloneFigure(11, 4.5 + 0.2 * len(findings))
     heading = "\n".join([f"{check.title}: {check.verdict}", figures, *findings])

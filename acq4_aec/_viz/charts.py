@@ -53,6 +53,7 @@ class Chart:
     lines: Sequence[Curve] = ()
     y_range: tuple[float, float] | None = None
     cells: Cells | None = None
+    counted: bool = False  # whether x takes only whole numbers
 
 
 def span_around(values: Array, share: float) -> tuple[float, float] | None:
@@ -128,7 +129,14 @@ def _electrode(test: ElectrodeTest) -> list[Chart]:
     return [
         Chart("Linearity", "Current (nA)", "Re (MΩ)", lines, span_around(ohms, MAX_SPREAD)),
         *(
-            Chart(title, "Repeat", y, [Curve(repeats, v, "aec", style="-o")], span_around(v, share))
+            Chart(
+                title,
+                "Repeat",
+                y,
+                [Curve(repeats, v, "aec", style="-o")],
+                span_around(v, share),
+                counted=True,
+            )
             for title, y, v, share in (
                 ("Steadiness of Re", "Re (MΩ)", means, 0.1),
                 ("Steadiness of τe", "τe (ms)", taus, 0.3),

@@ -145,7 +145,7 @@ def _read(args: argparse.Namespace) -> Recording:
     try:
         return _options.read_input(args, None if args.injected == "recorded" else args.injected)
     except NoChannelError as error:
-        if args.injected is not None or args.current or "no voltage channel" in str(error):
+        if args.injected is not None or args.current or error.code == "voltage":
             raise
         raise FileError(f"{error} If it was constant, give it in pA: --injected 0") from None
 

@@ -17,7 +17,7 @@ _LARGEST_CURRENT = 1e-6  # A; any trace in volts exceeds it
 
 
 class NoChannelError(FileError):
-    """The file has no channel for the voltage, or none for the current."""
+    """The file has no channel for the voltage, or none for the current. `code` says which."""
 
 
 @dataclass(frozen=True)
@@ -193,7 +193,7 @@ def _identified(sweep: Sweep, quantity: str, *, relabelled: bool) -> Channel:
             "If two files are swapped, give the voltage first."
         )
     raise NoChannelError(
-        f"{sweep.path} has no {quantity} channel, only {_listed(channels)}. {remedy}"
+        f"{sweep.path} has no {quantity} channel, only {_listed(channels)}. {remedy}", code=quantity
     )
 
 

@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 
 from acq4.util import Qt
 
-from .._progress import Progress
-
-Cancelled = Callable[[], bool]
+from .._progress import Cancelled, Progress
 
 
 @contextmanager

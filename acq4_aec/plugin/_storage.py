@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from .._errors import AECError
+from .._findings import NotSaved
 from ..electrode._calibration.history import HistoryEntry
 from ..electrode._calibration.result import Calibration
 from ..electrode._errors import CalibrationError
@@ -20,7 +21,7 @@ from ._log import LOG, log
 if TYPE_CHECKING:
     from ._aec_clamp.device import AECClamp
 
-NO_DIRECTORY = "Nothing was saved: no storage directory is set in the Data Manager."
+NO_DIRECTORY = NotSaved("Nothing was saved: no storage directory is set in the Data Manager.")
 
 
 def keep_calibration(
@@ -80,7 +81,7 @@ def _store(
         if not isinstance(error, AECError | OSError):
             LOG.warning("Could not store %s", stem, exc_info=error)
         if path is None:
-            return None, f"Nothing was saved: {error}"
+            return None, NotSaved(f"Nothing was saved: {error}")
         return path, f"Saved as {path.name}, but the Data Manager could not index it: {error}"
     return path, f"Saved as {path.parent.name}/{path.name}"
 

@@ -84,7 +84,7 @@ def _fill(plot: Any, chart: Chart) -> None:
     plot.enableAutoRange()
     if chart.y_range:
         plot.setYRange(*chart.y_range, padding=0)
-    if chart.x == "Repeat" and chart.lines and chart.lines[0].x.size <= 12:
+    if chart.counted and chart.lines and chart.lines[0].x.size <= 12:
         plot.getAxis("bottom").setTicks([[(x, f"{x:g}") for x in chart.lines[0].x]])
     if chart.cells:
         _fill_cells(plot, chart.cells)

@@ -9,7 +9,7 @@ from typing import Any
 
 from pyqtgraph.Qt import QtWidgets
 
-from .._findings import Finding, verdict_of
+from .._findings import Finding, NotSaved, verdict_of
 from .._viz.style import COLOURS
 from ..electrode._calibration.result import Calibration
 
@@ -124,7 +124,7 @@ class VerdictView(QtWidgets.QTextBrowser):
             ]
         body = "".join(f"<tr>{row}</tr>" for row in rows)
         parts.append(body and f"<table width='100%' style='margin-top: 4px'>{body}</table>")
-        colour = COLOURS["warning"] if note.startswith("Nothing was saved") else "#666666"
+        colour = COLOURS["warning"] if isinstance(note, NotSaved) else "#666666"
         parts.append(note and f"<p style='color: {colour}'>{escape(note)}</p>")
         # Setting the same text again would lose the reader's place and selection.
         if (html := "".join(parts)) != self._html:

@@ -108,7 +108,7 @@ def test_a_failed_write_leaves_nothing_and_numbers_are_never_reused(tmp_path, mo
 
     monkeypatch.setattr(_analysis_file, "write_atomically", full)
     failed = store(outcome, tmp_path, "AEC_a_fit")
-    assert "No space left" in failed.note and set(tmp_path.iterdir()) == before
+    assert "No space left" in failed.unsaved and set(tmp_path.iterdir()) == before
 
 
 @pytest.mark.parametrize(

@@ -47,7 +47,7 @@ def test_calibrates_from_a_worker_thread_and_restores(clamp, amplifier):
     assert calibration.electrode_resistance == pytest.approx(70e6, rel=0.02)
     assert calibration.holding == pytest.approx(-6e-11, abs=1e-11)
     assert calibration.signal_path.bridge == 0
-    assert amplifier.truth.membrane.std() < 1e-3
+    assert calibration.compensate(calibration.recording).voltage.std() < 1e-3
     assert state(clamp, amplifier) == before
     assert clamp.testPulseEnabled()
     fractions = [row[0] for row in during]
@@ -77,6 +77,20 @@ def test_failure_keeps_the_good_calibration(calibrated, amplifier):
         calibrated.calibrate(holding=1e-10, **QUICK)
     assert calibrated.calibration is good
     assert state(calibrated, amplifier) == before
+
+
+@pytest.mark.usefixtures("instant")
+def test_a_script_validates_as_the_button_does(calibrated, amplifier):
+    good, rig = calibrated.calibration, amplifier.rig
+
+    def clog(stage, fraction):
+        if stage == "analysis":
+            rig.electrode = replace(rig.electrode, resistance=200e6)
+
+    with pytest.raises(aec.CalibrationError) as raised:
+        calibrated.calibrate(progress=clog, **QUICK)
+    assert "poor_validation" in {finding.code for finding in raised.value.findings}
+    assert calibrated.calibration is good
 
 
 @pytest.mark.parametrize("how", ["hook", "escape", "exception"])

@@ -21,7 +21,7 @@ from tests.reliability.stored import FOLDER
 class PlainCheck(Check):
     title = "Check"
 
-    def _summary_rows(self):
+    def summary_rows(self):
         return {}
 
 
@@ -40,7 +40,7 @@ def writers():
     def analysis(path, overwrite):
         whole = replace(outcome, figures={"small": b"png", "large": bytes(9000)})
         if not (done := _analysis_file.store(whole, path.parent, "AEC_fit")).files:
-            raise aec.AECError(done.note)
+            raise aec.AECError(done.unsaved)
 
     suffixes = ["ma", "npz", "csv", "npy", *["nwb"] * bool(find_spec("pynwb"))]
     return {

@@ -13,13 +13,14 @@ from scipy.signal import lfilter
 
 from ..._checks import Array, finite, positive
 from ..._errors import InputError
-from ..._progress import Progress, stop_if
+from ..._progress import Progress, silent, stop_if
 from ...recording import Recording
 from ...stimuli import white_noise
 from .._errors import CalibrationError
 from .calibrate import calibrate
 from .result import Calibration
 
+NOISE_DURATION = 5.0  # s; the length for which docs/calibration.md states the accuracy
 _FIRST_PROBE = 20e-12
 _PROBE_DURATION = 0.2
 # One probe is never more than this many times the last, which bounds the cost of a bad estimate.
@@ -109,7 +110,7 @@ def calibrate_rig(
     rig: Rig,
     dt: float,
     *,
-    duration: float = 5.0,
+    duration: float = NOISE_DURATION,
     amplitude: float | None = None,
     holding: float = 0.0,
     voltage_limit: float = math.inf,
@@ -140,7 +141,7 @@ def calibrate_rig(
     # A single sample is refused as too short, but only once the settings have been checked.
     with suppress(CalibrationError):
         calibrate(Recording([0.0], [0.0], dt), **settings)
-    report = _through_sweeps(progress, rig) if progress else (lambda stage, fraction: None)
+    report = _through_sweeps(progress, rig) if progress else silent
     seeds = np.random.default_rng(seed).integers(2**31, size=2).tolist()
     if amplitude is None:
         report("probe", 0.0)

@@ -15,7 +15,7 @@ import numpy as np
 from ..._checks import Array, finite, positive, signal
 from ..._errors import InputError
 from ..._findings import Finding, merged, verdict_of
-from ..._progress import Progress, stop_if
+from ..._progress import Progress, silent, stop_if
 from ...recording import Recording
 from ...stimuli import white_noise
 from .._artefacts import at_rails
@@ -63,7 +63,7 @@ class Check:
         """One of "good", "caution" and "failed"."""
         return verdict_of(self.findings)
 
-    def _summary_rows(self) -> dict[str, str]:
+    def summary_rows(self) -> dict[str, str]:
         """The main figures as people read them, by their labels."""
         raise NotImplementedError
 
@@ -80,7 +80,7 @@ class Check:
         return save_check(self, path, overwrite=overwrite)
 
     def __repr__(self) -> str:
-        figures = ", ".join(f"{label} {text}" for label, text in self._summary_rows().items())
+        figures = ", ".join(f"{label} {text}" for label, text in self.summary_rows().items())
         codes = ", ".join(finding.code for finding in self.findings)
         return f"<{self.title}: {self.verdict}{codes and f' ({codes})'}. {figures}>"
 
@@ -109,7 +109,7 @@ class Bench:
             )
         self.rig, self.dt = rig, positive("dt", dt)
         self.holding = finite("holding", getattr(rig, "holding", 0) if holding is None else holding)
-        self.report: Progress = progress or (lambda stage, fraction: None)
+        self.report: Progress = progress or silent
         self.recordings: list[Recording] = []
         self._voltage_limit = getattr(rig, "voltage_limit", math.inf)
         self._current_limit = getattr(rig, "current_limit", math.inf)

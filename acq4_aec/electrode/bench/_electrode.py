@@ -62,7 +62,7 @@ class ElectrodeTest(Check):
         """The mean time constant (s)."""
         return float(self.taus.mean())
 
-    def _summary_rows(self) -> dict[str, str]:
+    def summary_rows(self) -> dict[str, str]:
         figures = {
             "Re": f"{self.resistance / 1e6:.1f} MΩ in the {'bath' if self.in_bath else 'cell'}",
             "Spread": f"{self.spread:.1%} (limit {MAX_SPREAD:.0%})",

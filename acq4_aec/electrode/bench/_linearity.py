@@ -61,7 +61,7 @@ class NonlinearityTest(Check):
             return DEPOLARISATION / self.membrane_resistance, "30 mV from rest"
         return BATH_CURRENT, "0.5 nA"
 
-    def _summary_rows(self) -> dict[str, str]:
+    def summary_rows(self) -> dict[str, str]:
         current, where = self._typical()
         return {
             "Slope": f"{self.slope / 1e15:+.2f} ± {self.slope_uncertainty / 1e15:.2f} MΩ/nA",
@@ -189,7 +189,7 @@ class AmplifierTest(Check):
     difference: float
     floor: float
 
-    def _summary_rows(self) -> dict[str, str]:
+    def summary_rows(self) -> dict[str, str]:
         return {
             "Noise": " and ".join(f"±{size * 1e12:.0f} pA" for size in self.amplitudes),
             "Difference": f"{self.difference:.2%} (limit {_TOLERATED_DIFFERENCE:.0%})",

@@ -45,7 +45,7 @@ class LiveKernel(Check):
         highest = np.maximum.accumulate(steps)
         return float((highest - steps).max() / highest[-1]) if steps.size and highest[-1] > 0 else 0
 
-    def _summary_rows(self) -> dict[str, str]:
+    def summary_rows(self) -> dict[str, str]:
         if self.resistance is None or self.tau is None:
             return {}
         return {

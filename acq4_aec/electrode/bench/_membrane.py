@@ -53,7 +53,7 @@ class MembraneTest(Check):
         """τm over Rm (F)."""
         return self.tau / self.resistance
 
-    def _summary_rows(self) -> dict[str, str]:
+    def summary_rows(self) -> dict[str, str]:
         return {
             "Rm": f"{self.resistance / 1e6:.1f} MΩ (SD {self.resistances.std(ddof=1) / 1e6:.1f})",
             "τm": f"{self.tau * 1e3:.1f} ms (SD {self.taus.std(ddof=1) * 1e3:.1f})",

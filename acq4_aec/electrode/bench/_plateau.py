@@ -59,7 +59,7 @@ class PlateauMap(Check):
         """The median over the plateau (Ω); NaN if there is none."""
         return float(np.median(self.resistances[self.plateau])) if self.plateau.any() else np.nan
 
-    def _summary_rows(self) -> dict[str, str]:
+    def summary_rows(self) -> dict[str, str]:
         return {
             "Plateau": f"{self.resistance / 1e6:.1f} MΩ" if self.plateau.any() else "none",
             "Extent": f"{self.plateau.sum()} of {np.isfinite(self.resistances).sum()} choices",

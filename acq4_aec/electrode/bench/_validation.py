@@ -55,7 +55,7 @@ class Validation(Check):
     aec_error: float
     noise: float
 
-    def _summary_rows(self) -> dict[str, str]:
+    def summary_rows(self) -> dict[str, str]:
         return {
             "Raw": f"{self.raw_error * 1e3:.2f} mV",
             "Bridge": f"{self.bridge_error * 1e3:.2f} mV",

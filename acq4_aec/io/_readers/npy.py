@@ -55,24 +55,19 @@ def read_npz(path: Path, sweep: int, paired: bool) -> Sweep:
 
 def _load(file: IO[bytes], path: Path) -> np.ndarray:
     npy = np.lib.format
-    try:
-        with warnings.catch_warnings():
-            # NumPy remarks on old files, which it reads correctly.
-            warnings.filterwarnings("ignore", ".*created on Python 2")
-            first = npy.read_magic(file) == (1, 0)
-            shape, _, dtype = (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(
-                file
+    with warnings.catch_warnings():
+        # NumPy remarks on old files, which it reads correctly.
+        warnings.simplefilter("ignore", UserWarning)
+        first = npy.read_magic(file) == (1, 0)
+        shape, _, dtype = (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(file)
+        if dtype.hasobject:
+            raise FileError(
+                f"{path} holds pickled Python objects, which could run code and are not read. "
+                "Save plain arrays of numbers."
             )
-            require_values(path, math.prod(shape), dtype.itemsize)
-            file.seek(0)
-            return npy.read_array(file, allow_pickle=False)
-    except ValueError as error:
-        if "allow_pickle" not in str(error):
-            raise
-        raise FileError(
-            f"{path} holds pickled Python objects, which could run code and are not read. "
-            "Save plain arrays of numbers."
-        ) from None
+        require_values(path, math.prod(shape), dtype.itemsize)
+        file.seek(0)
+        return npy.read_array(file, allow_pickle=False)
 
 
 def _unnamed(path: Path, array: np.ndarray, sweep: int, paired: bool) -> Sweep:

@@ -43,7 +43,9 @@ class AnalysisRecord:
     figures : mapping
         PNG files' content, by a one-word name.
     files : tuple of Path
-        What was stored, the record last. `note` says so, or why there is nothing.
+        What was stored, the record last.
+    note, unsaved : str
+        Where it was stored or read, and why anything could not be stored.
     """
 
     analysis: str
@@ -57,6 +59,7 @@ class AnalysisRecord:
     figures: Mapping[str, bytes] = field(default_factory=dict, repr=False)
     files: tuple[Path, ...] = ()
     note: str = ""
+    unsaved: str = ""
 
     @property
     def verdict(self) -> str:
@@ -101,7 +104,7 @@ def numbered(folder: Path, stem: str) -> list[tuple[int, Path]]:
 def store(
     outcome: AnalysisRecord, folder: Path, stem: str, trace: Recording | None = None
 ) -> AnalysisRecord:
-    """Write all of an outcome's files under the next free number, or none. Its note tells which."""
+    """Write all of an outcome's files under the next free number, or none."""
     files: list[Path] = []
     try:
         name = f"{stem}_{max((n for n, _ in numbered(folder, stem)), default=-1) + 1:03d}"
@@ -116,7 +119,7 @@ def store(
         for file in files:
             with suppress(OSError):
                 file.unlink()
-        return replace(outcome, note=f"Nothing was saved: {_reason(error, folder)}")
+        return replace(outcome, unsaved=_reason(error, folder))
     kinds = ", ".join(dict.fromkeys(file.suffix for file in files))
     return replace(outcome, files=tuple(files), note=f"Saved as {folder.name}/{name} ({kinds})")
 

@@ -20,7 +20,7 @@ def save_check(check: Check, path: StrPath, *, overwrite: bool = False) -> Path:
     sweeps = check.recordings
     content = {
         "title": check.title,
-        "figures": check._summary_rows(),
+        "figures": check.summary_rows(),
         "findings": [asdict(finding) for finding in check.findings],
         "sweeps": [
             {"samples": len(s), "holding": s.holding, "signal_path": asdict(s.signal_path)}

@@ -12,14 +12,14 @@ from typing import Any
 from acq4.devices.PatchClamp import PatchClamp
 from acq4.util import Qt
 
-from ..._checks import positive, same_setting
+from ..._checks import positive
 from ..._errors import AECError, InputError
 from ..._findings import Finding, failed
 from ..._progress import Progress
-from ...electrode._calibration.acquire import calibrate_rig
 from ...electrode._calibration.history import History, HistoryEntry
 from ...electrode._calibration.result import Calibration
 from ...electrode._errors import CalibrationError
+from ...electrode.bench._live_calibration import calibrate_and_validate
 from .._amplifiers import CHANNEL_KEYS, adapter_for
 from .._config import HOST_KEYS, check_keys, find_device, switch
 from .._log import log
@@ -27,8 +27,9 @@ from .._progress_dialog import progress_dialog
 from .._storage import keep_calibration, keeping_rejected
 from .device_gui import AECClampDock
 from .live_rig import LiveRig, live_rig
+from .matching import PathMatcher
 from .staleness import StalenessMonitor
-from .sweep_status import NO_CURRENT, OFF, SweepStatus
+from .sweep_status import ASKED_FOR, SETTINGS_CHANGED, SweepStatus
 from .task import AECClampTask
 from .task_gui import AECClampTaskGui
 
@@ -82,10 +83,8 @@ class AECClamp(PatchClamp):
         self.history = History()
         # The calibration that the last sweep could not use, and why.
         self._unused: tuple[Calibration | None, str] = (None, "")
-        self._converted: tuple[Calibration, Calibration] | None = None
+        self.matcher = PathMatcher()
         self._measuring = threading.Lock()
-        # The bridge setting that the last measurement switched off; sweeps do the same with it.
-        self._lifted_bridge: float | None = None
         self.lastOutcome: SweepStatus | None = None
         test_pulse = getattr(self.amplifier, "testPulseConfig", {})
         super().__init__(manager, {"testPulse": test_pulse, **config}, name)
@@ -131,7 +130,8 @@ class AECClamp(PatchClamp):
             )
         return found + self.history.doubts(self._calibration)
 
-    def _usualSettings(self) -> dict[str, float]:
+    def calibrationDefaults(self) -> dict[str, float]:
+        """Return the usual "rate" (Hz) and, if configured, "duration" (s) and "amplitude" (A)."""
         rate = self.lastOutcome.rate if self.lastOutcome else _DEFAULT_RATE
         return {"rate": rate, **self._defaults}
 
@@ -159,7 +159,7 @@ class AECClamp(PatchClamp):
         cancelled: Callable[[], bool] | None = None,
         **options: Any,
     ) -> Calibration:
-        """Inject noise, adopt the result as `adoptCalibration` does, and return it.
+        """Inject noise, test the result on a fresh sweep, and adopt it as `adoptCalibration` does.
 
         It blocks, and may be called from any thread; the window's thread shows a progress dialog.
         The amplifier is left as it was found. If it fails or is cancelled (also by Esc) it raises,
@@ -177,7 +177,7 @@ class AECClamp(PatchClamp):
             duration (s, default 5), amplitude (peak, A; by default from a weak probe),
             holding (A; by default the amplifier's), seed, and the settings of `acq4_aec.calibrate`.
         """
-        options = {**self._usualSettings(), **options}
+        options = {**self.calibrationDefaults(), **options}
         usual = options.pop("rate")
         dt = 1 / positive("rate", usual if rate is None else rate)
         with (
@@ -188,17 +188,7 @@ class AECClamp(PatchClamp):
             keeping_rejected(self),
             self.rig(cancelled) as rig,
         ):
-            if options.get("holding") is None:
-                options["holding"] = rig.holding
-            calibration = calibrate_rig(
-                rig,
-                dt,
-                voltage_limit=rig.voltage_limit,
-                current_limit=rig.current_limit,
-                progress=progress,
-                cancelled=rig.cancelled,
-                **options,
-            )
+            calibration = calibrate_and_validate(rig, dt, progress=progress, **options)
             # Set before the devices are released, so that a sweep that was waiting uses it.
             self.calibration = calibration
         keep_calibration(self, calibration)
@@ -236,19 +226,11 @@ class AECClamp(PatchClamp):
                     clamp.enableAutoBias(False)
             yield
 
-    def _at_interval(self, calibration: Calibration, dt: float) -> Calibration:
-        """Return `calibration` for sampling interval `dt`, keeping the last conversion."""
-        if same_setting(calibration.dt, dt):
-            return calibration
-        kept = self._converted
-        if kept is None or kept[0] is not calibration or not same_setting(kept[1].dt, dt):
-            self._converted = kept = (calibration, calibration.resample(dt))
-        return kept[1]
-
-    def _report(self, outcome: SweepStatus) -> None:
+    def reportSweep(self, outcome: SweepStatus) -> None:
+        """Take note of a finished sweep, and announce it. Its task calls this."""
         last, self.lastOutcome = self.lastOutcome, outcome
         # Changed settings are watched as they are now, and so are not held against the next sweep.
-        passing = outcome.reason in (OFF, NO_CURRENT) or "no longer matches" in outcome.reason
+        passing = outcome.code in (ASKED_FOR, SETTINGS_CHANGED)
         refused = self._calibration is not None and not passing
         self._unused = (self._calibration, outcome.reason if refused else "")
         if outcome.calibration is not None:

@@ -15,6 +15,7 @@ from ..._errors import AECError, CancelledError, InputError
 from ...recording import Recording
 from .._adapter import DIRECT, SETTLING
 from .._locks import reserve
+from .._prepare import PreparedAmplifier, prepare_amplifier
 
 if TYPE_CHECKING:
     from .device import AECClamp
@@ -41,22 +42,17 @@ class LiveRig:
         Called with each sweep's voltage and current, and True: ACQ4 delivers only whole sweeps.
     """
 
-    def __init__(self, clamp: AECClamp, cancelled: Callable[[], bool]) -> None:
-        self._clamp, self._adapter = clamp, clamp.adapter
+    def __init__(self, amplifier: PreparedAmplifier, cancelled: Callable[[], bool]) -> None:
+        self._clamp, self._adapter = amplifier.clamp, amplifier.clamp.adapter
         self._thread: int | None = threading.get_ident()
         self.cancelled = cancelled
         self.on_progress: Callable[[float], None] | None = None
         self.on_samples: Callable[[Array, Array, bool], None] | None = None
-        settings = self._adapter.settings()
-        if settings.problem:
-            raise InputError(settings.problem)
-        if settings.command.gain == 0:
-            raise InputError("The amplifier's external command is off. Set its sensitivity.")
+        settings = amplifier.settings
         self._own_holding = settings.own_holding
         self._command_limit = settings.command.limit(self._adapter.span("command"))
-        self.holding = settings.holding + settings.own_holding
-        self.voltage_limit = self._adapter.voltage_limit(settings)
-        self.current_limit = self._adapter.current_limit(settings)
+        self.holding = amplifier.holding
+        self.voltage_limit, self.current_limit = amplifier.voltage_limit, amplifier.current_limit
         self.bridge_off = settings.signal_path.bridge == 0
 
     def record(self, current: Any, dt: float, *, holding: float | None = None) -> Recording:
@@ -95,6 +91,10 @@ class LiveRig:
                 return
             time.sleep(_POLL)
         raise CancelledError
+
+    def close(self) -> None:
+        """Refuse further sweeps: the amplifier is being given back."""
+        self._thread = None
 
     def _run(self, command: Any, dt: float) -> Recording:
         name, duration = self._clamp.name(), command.size * dt
@@ -141,15 +141,11 @@ def live_rig(clamp: AECClamp, cancel: Callable[[], bool] | None) -> Iterator[Liv
         undo.enter_context(reserve(manager, names, f"{clamp.name()}.rig"))
         if cancelled():
             raise CancelledError
-        was_holding = adapter.mode() == "IC"
-        undo.callback(adapter.set_mode, adapter.own_mode())
-        adapter.set_mode("IC")
+        amplifier = prepare_amplifier(clamp, undo)
         undo.callback(adapter.set_holding, "IC", adapter.holding("IC"))
-        if bridge := adapter.bridge():
-            undo.callback(adapter.enable_bridge, True)
-            adapter.enable_bridge(False)
-            clamp._lifted_bridge = bridge
-        rig = LiveRig(clamp, cancelled)
-        undo.callback(setattr, rig, "_thread", None)
-        rig.wait(0 if was_holding else SETTLING)
+        if amplifier.lifted_bridge:
+            clamp.matcher.lifted_bridge = amplifier.lifted_bridge
+        rig = LiveRig(amplifier, cancelled)
+        undo.callback(rig.close)
+        rig.wait(amplifier.settling)
         yield rig

@@ -69,8 +69,8 @@ class StalenessMonitor:
             if calibration is not None and clamp.getMode() == "IC":
                 settings = clamp.adapter.settings()
                 path = settings.signal_path
-                if path.bridge == clamp._lifted_bridge and calibration.signal_path.bridge == 0:
-                    path = replace(path, bridge=0.0)  # sweeps switch this bridge off
+                if clamp.matcher.lifts_bridge(calibration, path):
+                    path = replace(path, bridge=0.0)
                 if settings.mode == "IC":
                     self._path = (calibration, path)
         except Exception:

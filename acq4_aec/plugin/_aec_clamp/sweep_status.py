@@ -6,9 +6,9 @@ from ..._findings import Finding
 from ...electrode._calibration.result import Calibration
 from ...io._stored.sweep import COMPENSATED, RAW
 
-# Raw sweeps that are what the user asked for, and so no cause for a warning.
-OFF = "Compensation is switched off."
-NO_CURRENT = "In I=0 mode no current flows, so there is nothing to subtract."
+# Codes for why a sweep is raw. Any other cause is a fault.
+ASKED_FOR = "asked_for"  # compensation is off, or no current flows: no cause for a warning
+SETTINGS_CHANGED = "settings_changed"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,8 +21,8 @@ class SweepStatus:
         The DAQ's sampling rate, before any downsampling (Hz).
     calibration : Calibration or None
         The one that compensated it; None if it is raw.
-    reason : str
-        Why it is raw.
+    reason, code : str
+        Why it is raw: in words, and for programs.
     findings : tuple of Finding
         Clipping, a converted kernel, and signs that the electrode has changed.
     """
@@ -30,6 +30,7 @@ class SweepStatus:
     rate: float
     calibration: Calibration | None = None
     reason: str = ""
+    code: str = ""
     findings: tuple[Finding, ...] = ()
 
     @property
@@ -40,7 +41,7 @@ class SweepStatus:
     @property
     def warning(self) -> str:
         """What needs the user's attention; empty if nothing does."""
-        unasked = self.status == RAW and self.reason not in (OFF, NO_CURRENT)
+        unasked = self.status == RAW and self.code != ASKED_FOR
         serious = any(finding.severity != "info" for finding in self.findings)
         return str(self) if unasked or serious else ""
 

@@ -21,7 +21,7 @@ from .._locks import lock_with_task
 from .calibration_sweep import calibrate_sweep, failure, success
 from .command_waveform import SECTION, amplifier_command, check_range, whole_waveform
 from .daq_samples import Signals, in_clamp_form
-from .sweep_status import NO_CURRENT, OFF, SweepStatus
+from .sweep_status import ASKED_FOR, SETTINGS_CHANGED, SweepStatus
 
 if TYPE_CHECKING:
     from .device import AECClamp
@@ -84,13 +84,13 @@ class AECClampTask(DeviceTask):
         self._settings = self._adapter.settings(self.inner)
         if self._section:
             self._prepare_stimuli(holding)
-        self._calibration, self._reason = None, ""
+        self._calibration, self._reason, self._code = None, "", ""
         if self._passes_through:
             return
         try:
             self._calibration = self._fitting_calibration()
         except Exception as error:
-            self._reason = self._explain(error)
+            self._reason, self._code = self._explain(error), getattr(error, "code", "")
 
     @property
     def _passes_through(self) -> bool:
@@ -112,24 +112,24 @@ class AECClampTask(DeviceTask):
         """Return the calibration for this sweep, or raise with the reason that there is none."""
         calibration, settings = self.dev.calibration, self._settings
         if settings.mode == "I=0":
-            raise AECError(NO_CURRENT)
+            raise AECError(
+                "In I=0 mode no current flows, so there is nothing to subtract.", code=ASKED_FOR
+            )
         if not self.dev.enabled:
-            raise AECError(OFF)
+            raise AECError("Compensation is switched off.", code=ASKED_FOR)
         if calibration is None:
             raise AECError("There is no calibration. Calibrate the electrode.")
         if settings.problem:
             raise AECError(settings.problem)
-        # The bridge that was switched off to calibrate is switched off for the sweep as well.
-        bridge = settings.signal_path.bridge
-        lift = bool(bridge) and bridge == self.dev._lifted_bridge
-        if lift := lift and calibration.signal_path.bridge == 0:
+        if lift := self.dev.matcher.lifts_bridge(calibration, settings.signal_path):
             settings = _without_bridge(settings)
         if found := mismatch(calibration, settings.signal_path):
             raise AECError(
                 f"The amplifier no longer matches the calibration: {found}. "
-                "Set it back, or calibrate again."
+                "Set it back, or calibrate again.",
+                code=SETTINGS_CHANGED,
             )
-        calibration = self.dev._at_interval(calibration, 1 / self._daq_command["rate"])
+        calibration = self.dev.matcher.at_interval(calibration, 1 / self._daq_command["rate"])
         self._settings, self._lift_bridge = settings, lift or self._lift_bridge
         return calibration
 
@@ -212,7 +212,7 @@ class AECClampTask(DeviceTask):
             except Exception as error:
                 reason = self._explain(error)
                 result._info[-1][KEY] = sweep_info(status=RAW, reason=reason, **self._recipes())
-                self.dev._report(SweepStatus(rate=self._daq_command["rate"], reason=reason))
+                self.dev.reportSweep(SweepStatus(rate=self._daq_command["rate"], reason=reason))
         return self._result
 
     def storeResult(self, dirHandle: Any) -> None:
@@ -231,7 +231,7 @@ class AECClampTask(DeviceTask):
             extra["calibration_sweep"], told = self._calibrate()
             findings += told
         outcome = SweepStatus(
-            rate=self._daq_command["rate"], reason=self._reason, findings=findings
+            rate=self._daq_command["rate"], reason=self._reason, code=self._code, findings=findings
         )
         if (calibration := self._calibration) is not None:
             try:
@@ -256,7 +256,7 @@ class AECClampTask(DeviceTask):
             **extra,
         )
         compensated = MetaArray(data, info=info)
-        self.dev._report(outcome)
+        self.dev.reportSweep(outcome)
         return compensated
 
     def _recipes(self) -> dict[str, Any]:
@@ -271,20 +271,17 @@ class AECClampTask(DeviceTask):
             calibration = calibrate_sweep(self.recording(), noise)
             if activate:
                 if self._lift_bridge:
-                    self.dev._lifted_bridge = self._bridge
+                    self.dev.matcher.lifted_bridge = self._bridge
                 self.dev.adoptCalibration(calibration)
         except Exception as error:
             return failure(self._explain(error), getattr(error, "findings", ()))
         if self.dev.enabled:
-            self._calibration, self._reason = calibration, ""
+            self._calibration, self._reason, self._code = calibration, "", ""
         return success(calibration, noise, activate)
 
     def _doubts(self, calibration: Calibration, recording: Recording) -> tuple[Finding, ...]:
         """Return what conversion added to the calibration, and what the sweep says against it."""
-        converted = self.dev._converted
-        added: tuple[Finding, ...] = ()
-        if converted is not None and converted[1] is calibration:
-            added = tuple(f for f in calibration.findings if f not in converted[0].findings)
+        added = self.dev.matcher.conversion_findings(calibration)
         try:
             return added + calibration.check(recording)
         except Exception as error:

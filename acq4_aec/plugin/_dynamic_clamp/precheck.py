@@ -10,6 +10,7 @@ import numpy as np
 
 from ..._checks import Array
 from ..._errors import AECError, CancelledError
+from ..._progress import Progress, stop_if
 from ...clamp import Margin, preview
 from ...ui._background import BackgroundJob
 from ...ui._dynamic_clamp.plots import envelope
@@ -67,13 +68,12 @@ def precheck_protocol(
     drawn = {0, *np.linspace(0, len(commands) - 1, _DRAWN + 1).round().astype(int).tolist()}
 
     def progress(words: str, share: float) -> None:
-        if job.stop.is_set():
-            raise CancelledError
-        if "ompil" in words or "sweep" in words:
-            job.report(words, share)
+        stop_if(job.stop.is_set)
+        job.report(words, share)
 
     for n, command in enumerate(commands):
-        progress(f"Checking sweep {n} of {outlook.sweeps}" if n else "", n / len(commands))
+        if n:  # A single sweep is checked too quickly to show, unless it must be compiled.
+            progress(f"Checking sweep {n} of {outlook.sweeps}", n / len(commands))
         try:
             _add(outlook, device._request(command), n, n in drawn, dt, duration, progress)
         except CancelledError:
@@ -91,7 +91,7 @@ def _add(
     draw: bool,
     dt: float,
     duration: float,
-    tell: Any,
+    tell: Progress,
 ) -> None:
     shown, seen = min(duration, _LONGEST_PREVIEW * dt), None
     if not any(choice.problem for choice in outlook.choices):

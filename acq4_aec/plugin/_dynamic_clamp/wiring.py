@@ -5,39 +5,14 @@ from __future__ import annotations
 import time
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
 from typing import Any
 
 from ..._errors import InputError
 from ...rigs import Headstage, Input, Monitor, NIBoard, Output, VirtualBoard
-from .._adapter import SETTLING, Settings
 from .._aec_clamp.device import AECClamp
-from .._amplifiers import MultiClampAdapter
+from .._prepare import PreparedAmplifier, prepare_amplifier
 from .._virtual_amplifier.device import VirtualAmplifier
 from .command import ElectrodeAssignment
-
-
-@dataclass
-class PreparedAmplifier:
-    """One amplifier as the loop finds it. `unsafe` is set if its command is stuck at a current."""
-
-    clamp: AECClamp
-    passive: bool
-    settings: Settings
-    unsafe: bool = False
-
-    @property
-    def holding(self) -> float:
-        """The whole holding current (A) that the loop answers for."""
-        return 0.0 if self.passive else self.settings.holding + self.settings.own_holding
-
-    @property
-    def voltage_limit(self) -> float:
-        return self.clamp.adapter.voltage_limit(self.settings)
-
-    @property
-    def current_limit(self) -> float:
-        return self.clamp.adapter.current_limit(self.settings)
 
 
 def is_virtual(clamp: AECClamp) -> bool:
@@ -47,40 +22,13 @@ def is_virtual(clamp: AECClamp) -> bool:
 def prepare_amplifiers(
     clamps: Mapping[str, AECClamp], layout: ElectrodeAssignment, undo: ExitStack
 ) -> list[PreparedAmplifier]:
-    """Put locked amplifiers in current clamp with their bridges off. `undo` restores them.
-
-    A passive one keeps its bridge, and is only taken out of voltage clamp.
-    """
-    seats: list[PreparedAmplifier] = []
-    modes = {name: clamps[name].adapter.own_mode() for name in layout.electrodes}
-    switched = False
-    for name in layout.electrodes:
-        adapter, passive = clamps[name].adapter, name in layout.passive
-        undo.callback(_restore_mode, clamps[name], modes[name], seats)
-        if adapter.mode() not in (("IC", "I=0") if passive else ("IC",)):
-            adapter.set_mode("I=0" if passive else "IC")
-            switched = True
-        if not passive and adapter.bridge():
-            undo.callback(adapter.enable_bridge, True)
-            adapter.enable_bridge(False)
-        seats.append(PreparedAmplifier(clamps[name], passive, settings := adapter.settings()))
-        if settings.problem:
-            raise InputError(f"{name}: {settings.problem}")
-        if not passive and settings.command.gain == 0:
-            raise InputError(f"{name}: the external command is off. Set its sensitivity.")
-    if switched:
-        time.sleep(SETTLING)
-    return seats
-
-
-def _restore_mode(clamp: AECClamp, mode: str, seats: Sequence[PreparedAmplifier]) -> None:
-    adapter = clamp.adapter
-    if any(seat.unsafe for seat in seats if seat.clamp is clamp):
-        # With the board out of reach, only the amplifier can still take the current off the cell.
-        if isinstance(adapter, MultiClampAdapter):
-            adapter.set_mode("I=0")
-    elif adapter.own_mode() != mode:
-        adapter.set_mode(mode)
+    """Make the loop's locked amplifiers ready, and let them settle. `undo` restores them."""
+    amplifiers = [
+        prepare_amplifier(clamps[name], undo, passive=name in layout.passive)
+        for name in layout.electrodes
+    ]
+    time.sleep(max(amplifier.settling for amplifier in amplifiers))
+    return amplifiers
 
 
 def board_of(

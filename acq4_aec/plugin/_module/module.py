@@ -14,8 +14,8 @@ from ..._errors import InputError
 from ..._findings import Finding
 from ...electrode._calibration.result import Calibration
 from ...electrode.bench._base import Check
+from ...electrode.bench._live_calibration import PreparedRig
 from ...ui._analysis.tab import AnalysisTab
-from ...ui._calibration.amplifier_channel import PreparedRig
 from ...ui._calibration.panel import CalibrationPanel
 from .._aec_clamp.device import AECClamp
 from .._amplifiers import MultiClampAdapter
@@ -26,7 +26,7 @@ from .data_manager import DataManagerBrowser
 
 
 class AECClampChannel:
-    """An AECClamp as the panel's `Station`."""
+    """An AECClamp as the panel's `AmplifierChannel`."""
 
     def __init__(self, clamp: AECClamp) -> None:
         self._clamp = clamp
@@ -60,7 +60,7 @@ class AECClampChannel:
         return keep_result(self._clamp, result)
 
     def defaults(self) -> Mapping[str, float]:
-        return self._clamp._usualSettings()
+        return self._clamp.calibrationDefaults()
 
     def doubts(self) -> list[Finding]:
         return self._clamp.doubts()

@@ -264,8 +264,7 @@ class AnalysisTab(QtWidgets.QWidget):
         # What went wrong comes before the figures; mere remarks can wait below them.
         grave = [finding for finding in outcome.findings if finding.severity != "info"]
         remarks = [finding.message for finding in outcome.findings if finding.severity == "info"]
-        if outcome.note.startswith("Nothing was saved"):
-            reason = outcome.note.removeprefix("Nothing was saved: ")
+        if reason := outcome.unsaved:
             grave.insert(0, Finding("not_saved", "warning", reason[:1].upper() + reason[1:]))
         else:
             remarks.insert(0, outcome.note and f"{outcome.note}.")

@@ -12,27 +12,16 @@ import numpy as np
 
 from ..._checks import Array
 from ..._errors import CancelledError
-from ..._findings import Finding
-from ...electrode._calibration.acquire import Rig
+from ..._findings import Finding, NotSaved
 from ...electrode._calibration.history import History, settings_doubts
 from ...electrode._calibration.result import Calibration
 from ...electrode.bench._base import Check
+from ...electrode.bench._live_calibration import PreparedRig
 from ...recording import Recording
 from ...rigs import VirtualRig
 
 _BLOCK = 0.1  # seconds of a sweep that the virtual station delivers at a time
-_UNSAVED = "Nothing was saved: the demo has no storage directory."
-
-
-class PreparedRig(Rig, Protocol):
-    """A rig that is ready to measure: in current clamp, and with its bridge off if it can be."""
-
-    holding: float
-    voltage_limit: float
-    current_limit: float
-    cancelled: Callable[[], bool]
-    # Told of samples as they come in: voltage, current, and whether they begin a sweep.
-    on_samples: Callable[[Array, Array, bool], None] | None
+_UNSAVED = NotSaved("Nothing was saved: the demo has no storage directory.")
 
 
 class AmplifierChannel(Protocol):
@@ -61,7 +50,7 @@ class AmplifierChannel(Protocol):
 
 
 class VirtualChannel:
-    """A `AmplifierChannel` on a `VirtualRig`. With `paced`, a sweep takes as long as a real one."""
+    """An `AmplifierChannel` on a `VirtualRig`. With `paced`, sweeps take as long as real ones."""
 
     def __init__(self, rig: VirtualRig, name: str = "Virtual rig", *, paced: bool = True) -> None:
         self.circuit, self.name, self.paced = rig, name, paced

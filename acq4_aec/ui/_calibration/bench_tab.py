@@ -171,7 +171,7 @@ class BenchTab(QtWidgets.QWidget):
         if result is None:
             self.report.write(name, text=purpose)
         elif isinstance(result, Check):
-            verdict, tables = result.verdict, {"": result._summary_rows()}
+            verdict, tables = result.verdict, {"": result.summary_rows()}
             # The live kernel's purpose is an instruction, needed for as long as it runs.
             live = isinstance(result, LiveKernel)
             headline = "No ringing" if live and verdict == "good" else _HEADLINES[verdict]

@@ -13,6 +13,7 @@ from ..._errors import AECError, CancelledError
 from ..._findings import Finding, verdict_of
 from ..._units import kilohertz, quantity
 from ..._viz.charts import Curve, kernel_charts, trace_charts
+from ...electrode._calibration.acquire import NOISE_DURATION
 from ...electrode._calibration.result import Calibration
 from .._background import BackgroundJob
 from .._chart_grid import ChartGrid
@@ -23,8 +24,6 @@ from .expert_settings import ExpertSettings
 if TYPE_CHECKING:
     from .panel import CalibrationPanel
 
-# With the probe, the fit and the validation, this keeps one click under ten seconds.
-_DURATION = 4.0
 _WELCOME = (
     "Once the electrode is in the cell, press Calibrate. It injects a few seconds of weak noise, "
     "and leaves the amplifier as it found it."
@@ -70,7 +69,7 @@ class CalibrationTab(QtWidgets.QWidget):
 
     def station_changed(self) -> None:
         defaults = self._panel.station.defaults()
-        self.expert.duration.put(defaults.get("duration", _DURATION))
+        self.expert.duration.put(defaults.get("duration", NOISE_DURATION))
         self.expert.amplitude.put(defaults.get("amplitude"))
         self.show_active()
 
@@ -218,5 +217,5 @@ def _tables(cal: Calibration, shown: jobs.CalibrationAttempt) -> dict[str, dict[
         how["Holding"] = quantity(round(noise.holding, 12), "pA")
     tables = {"Electrode and cell": figures}
     if shown.validation is not None:
-        tables["Artefact left on the unseen sweep"] = shown.validation._summary_rows()
+        tables["Artefact left on the unseen sweep"] = shown.validation.summary_rows()
     return {**tables, "Measurement": how}

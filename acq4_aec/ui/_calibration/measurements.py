@@ -16,11 +16,11 @@ from ..._errors import CancelledError, InputError
 from ..._findings import Finding
 from ..._viz.charts import MOHM, MS, Curve
 from ...electrode._calibration.accumulator import KernelAccumulator
-from ...electrode._calibration.acquire import calibrate_rig
 from ...electrode._calibration.calibrate import calibrate
 from ...electrode._calibration.result import Calibration
 from ...electrode._errors import CalibrationError
 from ...electrode.bench._base import Check
+from ...electrode.bench._live_calibration import PreparedRig, calibrate_and_validate
 from ...electrode.bench._live_kernel import watch_kernel
 from ...electrode.bench._plateau import plateau_map
 from ...electrode.bench._validation import (
@@ -30,7 +30,7 @@ from ...electrode.bench._validation import (
     standard_errors,
     validate,
 )
-from .amplifier_channel import AmplifierChannel, PreparedRig
+from .amplifier_channel import AmplifierChannel
 
 if TYPE_CHECKING:
     from .._background import BackgroundJob
@@ -55,27 +55,24 @@ def calibrate_once(
     station: AmplifierChannel, dt: float, options: dict[str, Any], job: BackgroundJob
 ) -> CalibrationAttempt:
     """Probe, inject noise, fit, validate on a fresh sweep, and only then adopt the result."""
-    validation = None
+    validations: list[Validation] = []
     try:
         with _taken(station, options, job) as (rig, options):
             rig.on_samples = _kernel_watcher(dt, job)
-            limits = {"voltage_limit": rig.voltage_limit, "current_limit": rig.current_limit}
-            calibration = calibrate_rig(rig, dt, **limits, **options)  # type: ignore[arg-type]
-            rig.on_samples = None
-            job.report("validation", 0.95)
-            validation = validate(rig, calibration, holding=options["holding"])
-            calibration = require_validated(calibration, validation)
+            calibration = calibrate_and_validate(rig, dt, validated=validations.append, **options)
             # Before the amplifier is released, so that a sweep that was waiting uses it.
             station.adopt(calibration)
         # The verdict is shown at once; the error bars follow.
-        job.partial = attempt = CalibrationAttempt(calibration, calibration.findings, validation)
-        job.report("done", 1.0)
+        job.partial = attempt = CalibrationAttempt(
+            calibration, calibration.findings, validations[0]
+        )
         attempt = replace(attempt, errors=standard_errors(calibration))
     except CalibrationError as error:
         note = station.keep(error.rejected) if error.rejected else ""
+        validation = validations[0] if validations else None
         attempt = CalibrationAttempt(error.rejected, error.findings, validation, note=note)
-    if validation is not None:
-        station.keep(validation)
+    if attempt.validation is not None:
+        station.keep(attempt.validation)
     return attempt
 
 

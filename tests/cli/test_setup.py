@@ -1,6 +1,8 @@
 """``acq4-aec setup``, judged by the parser that ACQ4 itself uses; and the demos' windows."""
 
 import json
+import re
+import shutil
 from pathlib import Path
 
 import pytest
@@ -145,15 +147,25 @@ def test_mistake_is_named(rig, capsys, text, flags, message):
     assert not Path("aec_protocols").exists()
 
 
-@pytest.mark.parametrize("name", ["virtual", "multiclamp", "axoclamp"])
-def test_examples_are_what_setup_writes(name, tmp_path, capsys):
-    """After a change: delete the protocols, and run setup on each example as below."""
-    config = str(EXAMPLES / name / "default.cfg")
+def test_the_virtual_rigs_protocols_are_what_setup_writes(tmp_path, capsys):
+    """After a change: delete the protocols, and run setup on the example as below."""
+    config = str(EXAMPLES / "virtual" / "default.cfg")
     main(["setup", config, "--amplifier", "Amplifier", "--out", str(tmp_path), "--json"])
     assert json.loads(capsys.readouterr().out)["edits"] == []
     assert (tmp_path / "DynamicClamp/shunt").exists()
     for path in contents(tmp_path):
-        assert (EXAMPLES / name / "protocols" / path).read_text() == (tmp_path / path).read_text()
+        assert (EXAMPLES / "virtual/protocols" / path).read_text() == (tmp_path / path).read_text()
+
+
+@pytest.mark.parametrize("name", ["multiclamp", "axoclamp"])
+def test_a_real_rig_gets_its_protocols_as_its_config_says(name, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(shutil.copytree(EXAMPLES / name, tmp_path / name))
+    (command,) = re.findall(r"(?m)^# +acq4-aec (setup .*)", Path("default.cfg").read_text("utf-8"))
+    assert not Path("protocols").exists()
+    assert main(command.split()) == 0
+    printed = capsys.readouterr().out
+    assert "already has all" in printed and "Move that folder" not in printed
+    assert Path("protocols/steps").is_file() and Path("protocols/DynamicClamp/shunt").is_file()
 
 
 def test_demo_runs_acq4_on_a_copy(tmp_path, monkeypatch):

@@ -6,6 +6,8 @@ from ._errors import CancelledError
 
 # Takes a few words and the share of the work done. It may raise to give up.
 Progress = Callable[[str, float], object]
+# The same for a single stage, which needs no words.
+ShareDone = Callable[[float], object]
 Cancelled = Callable[[], bool]
 
 

@@ -6,8 +6,10 @@ import math
 import re
 from typing import NamedTuple
 
-_PREFIXES = {
+PREFIXES = {
     "": 1.0,
+    **dict.fromkeys(("G", "giga"), 1e9),
+    **dict.fromkeys(("M", "meg", "mega"), 1e6),
     **dict.fromkeys(("k", "kilo"), 1e3),
     **dict.fromkeys(("m", "milli"), 1e-3),
     **dict.fromkeys(("u", "µ", "μ", "micro"), 1e-6),
@@ -15,6 +17,9 @@ _PREFIXES = {
     **dict.fromkeys(("p", "pico"), 1e-12),
     **dict.fromkeys(("f", "femto"), 1e-15),
 }
+# Where case is ignored, "m" is mega before ohms and milli before all else.
+_SMALL = {name: size for name, size in PREFIXES.items() if size <= 1e3}
+_LARGE = {name.lower(): size for name, size in PREFIXES.items() if size >= 1}
 _QUANTITIES = {
     "voltage": "v|volts?",
     "current": "a|amps?|amp[eè]res?",
@@ -23,9 +28,9 @@ _QUANTITIES = {
 }
 # The units of a cell, by symbol. No channel has them, and without case "nS" would be a time.
 _CELL_UNITS = {
-    "F": ("f|farads?", _PREFIXES),
-    "S": ("s|siemens", _PREFIXES),
-    "Ω": ("ω|ohms?", {"": 1.0, "k": 1e3, "m": 1e6, "meg": 1e6, "mega": 1e6, "g": 1e9, "giga": 1e9}),
+    "F": ("f|farads?", _SMALL),
+    "S": ("s|siemens", _SMALL),
+    "Ω": ("ω|ohms?", _LARGE),
 }
 _VALUE = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(.*)")
 _NAMES = {
@@ -57,7 +62,7 @@ def parse_unit(text: str | None) -> Unit | None:
     Case is ignored, since no electrode sees megavolts or peta-amperes.
     """
     for quantity, names in _QUANTITIES.items():
-        if size := _size(text, names, _PREFIXES):
+        if size := _size(text, names, _SMALL):
             return Unit(quantity, size)
     return None
 
@@ -69,7 +74,7 @@ def parse_value(text: str, default_unit: str) -> float | None:
     if default_unit[-1] in _CELL_UNITS:
         names, prefixes = _CELL_UNITS[default_unit[-1]]
     elif default := parse_unit(default_unit):
-        names, prefixes = _QUANTITIES[default.quantity], _PREFIXES
+        names, prefixes = _QUANTITIES[default.quantity], _SMALL
     else:
         return None
     size = _size(match[2] or default_unit, names, prefixes)
@@ -82,20 +87,58 @@ def _size(text: str | None, names: str, prefixes: dict[str, float]) -> float | N
     return prefixes.get(match[1]) if match else None
 
 
+def _sizes(base: str, prefixes: str) -> dict[str, float]:
+    return {prefix + base: PREFIXES[prefix] for prefix in ("", *prefixes)}
+
+
 # The size in SI of each unit that people read.
 UNITS = {
-    "MΩ": 1e6,
-    "kΩ": 1e3,
-    "mV": 1e-3,
-    "nA": 1e-9,
-    "pA": 1e-12,
-    "nS": 1e-9,
-    "pF": 1e-12,
-    "ms": 1e-3,
-    "s": 1,
-    "Hz": 1.0,
+    **_sizes("Ω", "kM"),
+    **_sizes("V", "m"),
+    **_sizes("A", "np"),
+    **_sizes("S", "n"),
+    **_sizes("F", "p"),
+    **_sizes("s", "m"),
+    **_sizes("Hz", "k"),
+    "nA/ms": 1e-6,
+    "MΩ/min": 1e6 / 60,
+    "MΩ/nA": 1e15,
+    "%": 0.01,
     "": 1.0,
 }
+MOHM, MV, MS, NA, NS = (UNITS[unit] for unit in ("MΩ", "mV", "ms", "nA", "nS"))
+
+
+class Label(NamedTuple):
+    """How people see a quantity: its symbol, the unit that they read it in, and its full name."""
+
+    symbol: str
+    unit: str
+    name: str = ""
+
+    @property
+    def size(self) -> float:
+        """The unit in SI."""
+        return UNITS.get(self.unit, 1.0)
+
+    @property
+    def heading(self) -> str:
+        """The label of an axis or a column, such as "Re (MΩ)"."""
+        return f"{self.symbol} ({self.unit})" if self.unit else self.symbol
+
+    def write(self, value: float, uncertainty: float | None = None) -> str:
+        """Write an SI `value` after its symbol, such as "Re 70.1 MΩ"."""
+        return f"{self.symbol} {quantity(value, self.unit, uncertainty)}"
+
+
+# By the attribute that calibrations and fits share.
+PASSIVE = {
+    "electrode_resistance": Label("Re", "MΩ", "Electrode resistance"),
+    "electrode_tau": Label("τe", "ms", "Electrode time constant"),
+    "membrane_resistance": Label("Rm", "MΩ", "Membrane resistance"),
+    "membrane_tau": Label("τm", "ms", "Membrane time constant"),
+}
+RE, TAU_E, RM, TAU_M = PASSIVE.values()
 
 
 def quantity(value: float, unit: str, uncertainty: float | None = None) -> str:

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from .._errors import InputError
+from .._names import free_name
 from .parser import ConfigEntry, Expression
 from .protocols import LoopTarget, Target, config_text
 
@@ -287,5 +288,4 @@ def _require(what: str, name: Any, devices: Mapping[str, ConfigEntry]) -> None:
 
 
 def _unused(name: str, taken: Iterable[str]) -> str:
-    taken = set(taken)
-    return next(n for n in (name, *(f"{name}{i + 2}" for i in range(len(taken)))) if n not in taken)
+    return free_name(name, set(taken).__contains__)

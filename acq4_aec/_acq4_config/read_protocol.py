@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import Any
 
 from .._errors import FileError
+from .._units import PREFIXES
 from ..io._stored.protocol import load_protocol
 from .parser import ConfigEntry, Expression, read_config
 
-_PREFIXES = {"": 1.0, "p": 1e-12, "n": 1e-9, "u": 1e-6, "µ": 1e-6, "m": 1e-3, "k": 1e3, "M": 1e6}
 _QUANTITY = re.compile(r"(-?[\d.]+(?:e[-+]?\d+)?) \* ([pnuµmkM]?)(?:V|A|S|s|Hz|F|Ohm)")
 
 
@@ -60,7 +60,7 @@ def _plain(entry: ConfigEntry) -> Any:
             return value
         try:
             if match := _QUANTITY.fullmatch(value.text):
-                return float(match[1]) * _PREFIXES[match[2]]
+                return float(match[1]) * PREFIXES[match[2]]
             return ast.literal_eval(value.text)
         except (ValueError, TypeError):
             raise FileError(

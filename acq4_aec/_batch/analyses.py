@@ -10,6 +10,8 @@ import numpy as np
 
 from .._errors import AECError, InputError
 from .._findings import Finding
+from .._progress import ShareDone
+from .._units import PASSIVE
 from ..analysis._conductances.compare_injected import injects_noise, recover, stimulus_of
 from ..analysis._conductances.estimate import estimate_conductances
 from ..analysis._conductances.result import LABELS
@@ -19,16 +21,14 @@ from ..analysis._spikes.quality import quality_coefficient
 from ..analysis._spikes.shape import phase_plot, spike_thresholds
 from ..analysis._theory.check import check_against_theory
 from ..analysis._theory.white_noise import white_span
-from ..electrode._fit.fit import fit_electrode
 from ..electrode._fit.result import ElectrodeFit
 from ..recording import Recording
-from .fit_file import SUMMARY_FIELDS, FitOptions
+from .fit_file import FitOptions, medians
 from .selection import StoredSweep
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-Progress = Callable[[float], None]
 _FIT_FIRST = "Run Fit and compensate first; its result is then used."
 
 
@@ -112,14 +112,12 @@ def _can_fit(sweep: StoredSweep) -> str:
     return "Applies." if sweep.recording.raw is None else "Applies, to the raw trace."
 
 
-def _fit(sweep: StoredSweep, options: Options, progress: Progress) -> AnalysisResult:
-    how, raw = options.fit, sweep.recording.uncompensated()
-    fit = fit_electrode(raw, how.window, p=how.p, model=how.model, progress=progress)
-    compensated = fit.compensate(restore_spikes=how.restore_spikes)
+def _fit(sweep: StoredSweep, options: Options, progress: ShareDone) -> AnalysisResult:
+    fit, compensated = options.fit.apply(sweep.recording, progress)
     return AnalysisResult(
-        {name: np.nanmedian(getattr(fit, name)) for name in SUMMARY_FIELDS},
-        asdict(how),
-        fields_of(fit, "times", *SUMMARY_FIELDS, "resistance_uncertainty", "determined"),
+        medians(fit),
+        asdict(options.fit),
+        fields_of(fit, "times", *PASSIVE, "resistance_uncertainty", "determined"),
         list(fit.findings),
         {"fit": _Fitted(fit, compensated)},
         compensated,
@@ -130,7 +128,7 @@ def _can_count(sweep: StoredSweep) -> str:
     return "Applies, but is best after a fit." if _has_electrode(sweep) else "Applies."
 
 
-def _spikes(sweep: StoredSweep, options: Options, progress: Progress) -> AnalysisResult:
+def _spikes(sweep: StoredSweep, options: Options, progress: ShareDone) -> AnalysisResult:
     spikes = detect_spikes(sweep.recording, threshold=options.threshold)
     rates = fields_of(spikes, "rate", "hit_rate", "false_alarm_rate")
     found = AnalysisResult(
@@ -179,7 +177,7 @@ def _can_estimate(sweep: StoredSweep) -> str:
     return f"Applies.{_cell_hint(sweep)}"
 
 
-def _conductances(sweep: StoredSweep, options: Options, progress: Progress) -> AnalysisResult:
+def _conductances(sweep: StoredSweep, options: Options, progress: ShareDone) -> AnalysisResult:
     cell, run, resistance = passive_cell(sweep, options), sweep.run, options.input_resistance
     subjects: dict[str, Any] = {}
     injected: Mapping[str, float] = {}
@@ -230,7 +228,7 @@ def _can_check(sweep: StoredSweep) -> str:
     return f"Applies: white noise.{_cell_hint(sweep)}"
 
 
-def _theory(sweep: StoredSweep, options: Options, progress: Progress) -> AnalysisResult:
+def _theory(sweep: StoredSweep, options: Options, progress: ShareDone) -> AnalysisResult:
     cell = passive_cell(sweep, options)
     source = sweep.recording if sweep.run is None else sweep.run
     check = check_against_theory(source, cell, chain=sweep.calibration)
@@ -275,7 +273,7 @@ class Analysis:
 
     title: str
     applies: Callable[[StoredSweep], str]
-    run: Callable[[StoredSweep, Options, Progress], AnalysisResult]
+    run: Callable[[StoredSweep, Options, ShareDone], AnalysisResult]
 
     def verdict(self, sweep: StoredSweep) -> tuple[bool, str]:
         """Return whether it applies, and the words for that."""

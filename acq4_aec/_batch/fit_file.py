@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -11,18 +11,18 @@ import numpy as np
 
 from .._errors import AECError, InputError
 from .._findings import Finding
-from ..electrode._errors import CalibrationError
+from .._progress import Progress, ShareDone, silent
+from .._units import PASSIVE
 from ..electrode._fit.fit import fit_electrode
 from ..electrode._fit.result import ElectrodeFit
 from ..io._files import StrPath, check_output, source_files, write_figure
 from ..io._read import Reader
 from ..io._write import MANY_SWEEPS, require_output_format, write_result
 from ..recording import Recording
+from .pipeline import each_sweep, findings_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-SUMMARY_FIELDS = ("electrode_resistance", "electrode_tau", "membrane_resistance", "membrane_tau")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,6 +33,17 @@ class FitOptions:
     p: float = 0.5
     model: Any = "rc"
     restore_spikes: bool = False
+
+    def apply(self, recording: Recording, progress: ShareDone) -> tuple[ElectrodeFit, Recording]:
+        """Return the fit of a sweep's raw trace, and the sweep as it compensates it."""
+        raw = recording.uncompensated()
+        fit = fit_electrode(raw, self.window, p=self.p, model=self.model, progress=progress)
+        return fit, fit.compensate(restore_spikes=self.restore_spikes)
+
+
+def medians(fit: ElectrodeFit) -> dict[str, float]:
+    """Return Re, τe, Rm and τm over a fit's windows, by their attributes' names."""
+    return {name: float(np.nanmedian(getattr(fit, name))) for name in PASSIVE}
 
 
 @dataclass(frozen=True)
@@ -50,19 +61,16 @@ class FittedSweep:
     @property
     def findings(self) -> tuple[Finding, ...]:
         """What the fit found, or why there is none."""
-        return self.fit.findings if self.fit else getattr(self.error, "findings", ())
+        return findings_of(self.error) if self.error else self.fit.findings if self.fit else ()
 
     def summary(self) -> dict[str, Any]:
-        """Return medians over the windows, and each window's figures, in SI units."""
-        series = {name: getattr(self.fit, name) for name in SUMMARY_FIELDS} if self.fit else {}
+        """Return medians over the windows, and each window's values, in SI units."""
+        series = {name: getattr(self.fit, name) for name in PASSIVE} if self.fit else {}
         return {
             "sweep": self.sweep,
             "error": None if self.error is None else str(self.error),
-            **{
-                name: float(np.nanmedian(series[name])) if series else None
-                for name in SUMMARY_FIELDS
-            },
-            "findings": self.findings,
+            **(medians(self.fit) if self.fit else dict.fromkeys(PASSIVE)),
+            "findings": self.fit.findings if self.fit else getattr(self.error, "findings", ()),
             "windows": {"times": self.fit.times, **series} if self.fit else None,
         }
 
@@ -90,9 +98,7 @@ class FittedFile:
         fitted = [sweep for sweep in sweeps if sweep["error"] is None]
         return {
             "method": "fit",
-            **{
-                name: float(np.median([sweep[name] for sweep in fitted])) for name in SUMMARY_FIELDS
-            },
+            **{name: float(np.median([sweep[name] for sweep in fitted])) for name in PASSIVE},
             "fitted": len(fitted),
             "findings": list(dict.fromkeys(f for sweep in fitted for f in sweep["findings"])),
             "warnings": self.warnings,
@@ -112,7 +118,7 @@ def fit_file(
     plot: Path | None = None,
     draw: Draw | None = None,
     overwrite: bool = False,
-    progress: Callable[[float], object] | None = None,
+    progress: Progress = silent,
 ) -> FittedFile:
     """Fit every sweep of a file, or one, and write the result and its figure.
 
@@ -126,10 +132,10 @@ def fit_file(
     options : FitOptions, optional
     sweep : int, optional
     plot, draw : optional
-        Where the figure goes, and what draws it: `ui._sweeps_figure.report_figure`.
+        Where the figure goes, and what draws it: `_viz.fit.report_figure`.
     overwrite : bool
     progress : callable, optional
-        Called with the fraction done. It may raise to stop, and then nothing is written.
+        It may raise `CancelledError`, and then nothing is written.
 
     Raises
     ------
@@ -144,14 +150,7 @@ def fit_file(
     for path in {*paths.values(), *([plot] if plot else [])}:
         check_output(path, overwrite=overwrite, inputs=inputs)
 
-    sweeps = []
-    for done, number in enumerate(numbers):
-
-        def advance(fraction: float, done: int = done) -> None:
-            if progress:
-                progress((done + fraction) / len(numbers))
-
-        sweeps.append(_fit_sweep(reader, number, options or FitOptions(), advance))
+    sweeps = list(_fit_sweeps(reader, numbers, options or FitOptions(), progress))
     _require_a_fit(sweeps)
 
     stored: dict[Path, list[Recording]] = {}
@@ -168,21 +167,20 @@ def fit_file(
     return FittedFile(tuple(sweeps), tuple(stored), plot if draw else None)
 
 
-def _fit_sweep(
-    reader: Reader, number: int, options: FitOptions, progress: Callable[[float], None]
-) -> FittedSweep:
-    try:
-        recording = reader.read(number).uncompensated()
-    except AECError as error:
-        return FittedSweep(number, None, error=error)
-    recording = _noted(recording, None)
-    try:
-        fit = fit_electrode(
-            recording, options.window, p=options.p, model=options.model, progress=progress
-        )
-    except CalibrationError as error:
-        return FittedSweep(number, _noted(recording, str(error)), error=error)
-    return FittedSweep(number, fit.compensate(restore_spikes=options.restore_spikes), fit)
+def _fit_sweeps(
+    reader: Reader, numbers: Sequence[int], options: FitOptions, progress: Progress
+) -> Iterator[FittedSweep]:
+    for each in each_sweep(
+        numbers,
+        lambda number: _noted(reader.read(number).uncompensated(), None),
+        lambda _, recording, advance: options.apply(recording, advance),
+        progress,
+    ):
+        if each.result is not None:
+            yield FittedSweep(each.where, each.result[1], each.result[0])
+        else:
+            raw = None if each.data is None else _noted(each.data, str(each.error))
+            yield FittedSweep(each.where, raw, error=each.error)
 
 
 def _noted(recording: Recording, reason: str | None) -> Recording:

@@ -3,22 +3,24 @@
 from __future__ import annotations
 
 import io
-import logging
 import math
-import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._errors import AECError, CancelledError, InputError
+from .._errors import AECError, InputError
 from .._findings import Finding
+from .._json import plain
+from .._progress import Progress, ShareDone, silent
 from ..analysis._spikes.detect import Spikes
 from ..analysis._spikes.reliability import spike_reliability
-from ..io._stored.analysis import AnalysisRecord, load_outcome, plain, record_of, store
-from .analyses import ANALYSES, AnalysisResult, Options, Progress, fields_of
+from ..io._stored.analysis import AnalysisRecord, load_outcome, record_of, store
+from .analyses import ANALYSES, AnalysisResult, Options, fields_of
+from .pipeline import each_sweep, findings_of, tally
 from .selection import Selection, StoredSweep, SweepLocation, select
 
 if TYPE_CHECKING:
@@ -45,7 +47,7 @@ class SelectionInfo:
 
 @dataclass(frozen=True)
 class Trend:
-    """The main figures of several sweeps."""
+    """The main values of several sweeps."""
 
     outcomes: Sequence[AnalysisRecord]
 
@@ -96,7 +98,7 @@ def analyse(
     options: Options,
     *,
     sweep: int | None = None,
-    progress: Callable[[str, float], None] = lambda stage, fraction: None,
+    progress: Progress = silent,
     finished: Callable[[AnalysisRecord], None] = lambda outcome: None,
 ) -> list[AnalysisRecord]:
     """Analyse every sweep, or one, carrying on past those that fail.
@@ -106,18 +108,19 @@ def analyse(
 
     Returns
     -------
-    list of Outcome
+    list of AnalysisRecord
         One for each sweep, after a summary if there are several.
     """
     places = selection.places if sweep is None else selection.places[sweep : sweep + 1]
     outcomes, trials = [], []
-    for done, place in enumerate(places):
 
-        def advance(fraction: float, done: int = done) -> None:
-            stage = f"sweep {done + 1} of {len(places)}" if len(places) > 1 else ""
-            progress(stage, (done + fraction) / len(places))
+    def read(place: SweepLocation) -> StoredSweep:
+        stored = place.read()
+        return stored if name == "fit" else _potential(place, stored, options.prefer_fit)
 
-        outcome, spikes = _analyse_sweep(place, name, options, advance)
+    for each in each_sweep(places, read, partial(_analyse_sweep, name, options), progress):
+        refusal = findings_of(each.error) if each.error else ()
+        outcome, spikes = each.result or (_blank(name, each.where, findings=refusal), None)
         outcomes.append(outcome)
         trials += [] if spikes is None else [spikes]
         finished(outcome)
@@ -128,24 +131,18 @@ def analyse(
     return outcomes
 
 
+def _blank(name: str, place: SweepLocation, **known: Any) -> AnalysisRecord:
+    return AnalysisRecord(analysis=name, source=place.name, sweep=place.number, **known)
+
+
 def _analyse_sweep(
-    place: SweepLocation, name: str, options: Options, progress: Progress
+    name: str, options: Options, place: SweepLocation, sweep: StoredSweep, progress: ShareDone
 ) -> tuple[AnalysisRecord, Spikes | None]:
-    blank = AnalysisRecord(analysis=name, source=place.name, sweep=place.number)
-    try:
-        progress(0.0)
-        sweep = place.read()
-        if name != "fit":
-            sweep = _potential(place, sweep, options.prefer_fit)
-        ANALYSES[name].applies(sweep)
-        found = ANALYSES[name].run(sweep, options, lambda part: progress(_COMPUTING * part))
-        found.findings += _reading_findings(sweep)
-        blank = replace(blank, trace="raw" if name == "fit" else sweep.trace)
-        outcome = _drawn(blank, found, progress)
-    except CancelledError:
-        raise
-    except Exception as error:  # One odd sweep must not cost the rest of a sequence.
-        return replace(blank, findings=_refusal(error)), None
+    ANALYSES[name].applies(sweep)
+    found = ANALYSES[name].run(sweep, options, lambda part: progress(_COMPUTING * part))
+    found.findings += _reading_findings(sweep)
+    blank = _blank(name, place, trace="raw" if name == "fit" else sweep.trace)
+    outcome = _drawn(blank, found, progress)
     return store(outcome, place.path.parent, place.stem(name), found.compensated), found.spikes
 
 
@@ -155,7 +152,7 @@ def _potential(place: SweepLocation, sweep: StoredSweep, prefer_fit: bool) -> St
     return sweep
 
 
-def _drawn(blank: AnalysisRecord, found: AnalysisResult, progress: Progress) -> AnalysisRecord:
+def _drawn(blank: AnalysisRecord, found: AnalysisResult, progress: ShareDone) -> AnalysisRecord:
     figures = {}
     for done, (title, subject) in enumerate(found.subjects.items()):
         progress(_COMPUTING + (1 - _COMPUTING) * done / len(found.subjects))
@@ -181,7 +178,7 @@ def _summary(
         {key: np.median([o.values[key] for o in done if key in o.values]) for key in names},
         {},
         {"sweeps": [_row(outcome) for outcome in outcomes]},
-        _tallies(outcomes),
+        tally({outcome.sweep or 0: outcome.findings for outcome in outcomes}),
         {"trend": Trend(outcomes)} if done else {},
     )
     if len(trials) > 1:
@@ -206,25 +203,6 @@ def _row(outcome: AnalysisRecord) -> dict[str, Any]:
     }
 
 
-def _tallies(outcomes: Sequence[AnalysisRecord]) -> list[Finding]:
-    """Return the first finding of each kind, with its sweeps. An error fails only if in all."""
-    kinds: dict[tuple[str, str], tuple[Finding, list[int | None]]] = {}
-    for outcome in outcomes:
-        for finding in outcome.findings:
-            # These codes cover many causes, which only the words tell apart.
-            general = finding.code in ("no_result", "unexpected", "file")
-            cause = re.sub(r"\d+", "", finding.message) * general
-            kinds.setdefault((finding.code, cause), (finding, []))[1].append(outcome.sweep)
-    hopeless = all(outcome.verdict == "failed" for outcome in outcomes)
-    tallies = []
-    for first, sweeps in kinds.values():
-        listed = ", ".join(map(str, sweeps[:8])) + ", …" * (len(sweeps) > 8)
-        where = f"Sweep {listed}" if len(sweeps) == 1 else f"Sweeps {listed}; in the first"
-        severity = "warning" if first.severity == "error" and not hopeless else first.severity
-        tallies.append(Finding(first.code, severity, f"{where}: {first.message}"))
-    return tallies
-
-
 def _add_reliability(found: AnalysisResult, trials: Sequence[Spikes]) -> None:
     first = trials[0].recording
     try:
@@ -247,15 +225,6 @@ def _add_reliability(found: AnalysisResult, trials: Sequence[Spikes]) -> None:
 def _reading_findings(sweep: StoredSweep) -> list[Finding]:
     told = sweep.recording.provenance.get("warnings", ())
     return [Finding("file", "warning", text) for text in told if "already compensated" not in text]
-
-
-def _refusal(error: Exception) -> tuple[Finding, ...]:
-    if isinstance(error, AECError):
-        findings = tuple(getattr(error, "findings", ()))
-        return findings or (Finding("no_result", "error", str(error)),)
-    logging.getLogger(__name__).error("An analysis failed", exc_info=error)
-    message = f"{type(error).__name__}: {error}. The log has the details."
-    return (Finding("unexpected", "error", message),)
 
 
 def _description(selection: Selection, sample: StoredSweep) -> str:

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from .._errors import AECError, FileError
+from .._names import numbered
 from ..clamp._run import ClampRun
 from ..electrode._calibration.result import Calibration
 from ..io._files import reading
@@ -17,7 +18,7 @@ from ..io._readers.acq4 import NUMBERED, _is_clamp, sweep_files
 from ..io._readers.metaarray import read_metaarray
 from ..io._registry import FORMATS, calibration_in
 from ..io._stored import sweep as _sweep
-from ..io._stored.analysis import PREFIX, numbered, result_stem
+from ..io._stored.analysis import PREFIX, result_stem
 from ..io._stored.calibration import NoCalibrationError
 from ..io._stored.run import load_run
 from ..recording import Recording
@@ -93,8 +94,8 @@ class SweepLocation:
         """Return the sweep as the newest fit beside it compensated it, if there is one."""
         raw = sweep.recording.uncompensated().voltage
         with reading(self.path.parent, "folder"):
-            files = [file for _, file in numbered(self.path.parent, self.stem("fit"))]
-        for file in (file for file in files if file.suffix == ".ma"):
+            files = numbered(self.path.parent, self.stem("fit"), r"\.ma")
+        for _, file in files:
             with suppress(AECError):
                 fitted = Reader(file).read(0)
                 # A name proves nothing: files are renamed and replaced.

@@ -10,14 +10,23 @@ from numpy.typing import ArrayLike
 
 from .._checks import Array, signal
 from .._errors import InputError
-from .._units import UNITS, kilohertz, quantity
+from .._units import MS, MV, RE, RM, TAU_E, TAU_M, UNITS, kilohertz, quantity
 from ..recording import Recording
-from .figure import LINE, StandaloneFigure, label_axes, legend, report_rows, trace, write_rows
+from .charts import kernel_charts
+from .figure import (
+    LINE,
+    StandaloneFigure,
+    draw_chart,
+    label_axes,
+    legend,
+    report_rows,
+    trace,
+    write_rows,
+)
 
 if TYPE_CHECKING:
     from ..electrode._calibration.result import Calibration
 
-MV, MS, MOHM = UNITS["mV"], UNITS["ms"], UNITS["MΩ"]
 _ZOOM = 0.04  # s
 
 
@@ -41,13 +50,14 @@ def recording_figure(recording: Recording, truth: ArrayLike | None = None) -> St
 
 
 def calibration_figure(calibration: Calibration) -> StandaloneFigure:
-    """Draw the full and the electrode kernel, with the figures and the findings."""
+    """Draw the full and the electrode kernel, with the parameters and the findings."""
     rows = report_rows(_summary(calibration), calibration.findings)
     text_height = LINE * (len(rows) + 1)
     figure = StandaloneFigure(11, 3.8 + text_height)
     axes = figure.subplot_mosaic("FME;TTT", height_ratios=[3.1, text_height])
-    _full_kernel(axes["F"], axes["M"], calibration)
-    _electrode_kernel(axes["E"], calibration)
+    for name, chart in zip("FME", kernel_charts(calibration), strict=True):
+        axes[name].axhline(0, color="0.85", linewidth=0.8)
+        draw_chart(axes[name], chart)
     write_rows(axes["T"], rows)
     return figure
 
@@ -115,46 +125,14 @@ def zoom_on_peak(voltage: Array, dt: float) -> slice:
     return slice(start, start + width)
 
 
-def _lags(calibration: Calibration, taps: Array) -> Array:
-    return (np.arange(taps.size, dtype=np.float64) - calibration.lead) * calibration.dt / MS
-
-
-def _full_kernel(whole: Axes, magnified: Axes, calibration: Calibration) -> None:
-    full, electrode = calibration.full_kernel, calibration.kernel[: calibration.full_kernel.size]
-    membrane = full - np.pad(electrode, (0, full.size - electrode.size))
-    lags = _lags(calibration, full)
-    for axes, unit, title in ((whole, "MΩ", "Full kernel"), (magnified, "kΩ", "Its tail")):
-        axes.axhline(0, color="0.85", linewidth=0.8)
-        trace(axes, lags, full / UNITS[unit], "full", linewidth=1.1, label="full")
-        label_axes(axes, "Lag (ms)", f"{unit} per sample", title)
-        axes.margins(x=0.02)
-    trace(magnified, lags, membrane / UNITS["kΩ"], "membrane", linewidth=1.1, label="membrane")
-    # The membrane's part is hundreds of times lower than the electrode's peak.
-    shown = np.r_[0, np.percentile(membrane, [2, 98]), full[full.size // 2 :]] / UNITS["kΩ"]
-    if span := np.ptp(shown):
-        magnified.set_ylim(shown.min() - 0.1 * span, shown.max() + 0.6 * span)
-    legend(magnified)
-
-
-def _electrode_kernel(axes: Axes, calibration: Calibration) -> None:
-    size = np.abs(calibration.kernel)
-    last = np.flatnonzero(size >= 0.005 * size.max())[-1]
-    taps = calibration.kernel[: max(2 * last, 15)]
-    axes.axhline(0, color="0.85", linewidth=0.8)
-    marker = "o" if taps.size <= 80 else ""
-    trace(axes, _lags(calibration, taps), taps / MOHM, "aec", linewidth=1.1, marker=marker, ms=3)
-    label_axes(axes, "Lag (ms)", "MΩ per sample", "Electrode kernel")
-    axes.margins(x=0.02)
-
-
 def _summary(cal: Calibration) -> tuple[str, str]:
     electrode = (
-        f"Re {quantity(cal.electrode_resistance, 'MΩ', cal.resistance_uncertainty)}",
-        f"τe {quantity(cal.electrode_tau, 'ms')}",
+        RE.write(cal.electrode_resistance, cal.resistance_uncertainty),
+        TAU_E.write(cal.electrode_tau),
     )
     membrane = (
-        f"Rm {quantity(cal.membrane_resistance, 'MΩ')}",
-        f"τm {quantity(cal.membrane_tau, 'ms')}",
+        RM.write(cal.membrane_resistance),
+        TAU_M.write(cal.membrane_tau),
         f"rest {quantity(cal.resting_potential, 'mV')}",
     )
     return (

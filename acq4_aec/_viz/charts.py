@@ -9,6 +9,7 @@ from functools import singledispatch
 import numpy as np
 
 from .._checks import Array
+from .._units import MOHM, MS, MV, NA, RE, TAU_E
 from ..electrode._calibration.result import Calibration
 from ..electrode.bench._base import Check
 from ..electrode.bench._electrode import MAX_SPREAD, ElectrodeTest
@@ -18,7 +19,6 @@ from ..electrode.bench._membrane import MembraneTest
 from ..electrode.bench._plateau import PlateauMap
 from ..electrode.bench._validation import Validation
 
-MS, MV, NA, MOHM = 1e-3, 1e-3, 1e-9, 1e6
 _LAG, _TAP = "Lag (ms)", "MΩ per sample"
 
 
@@ -78,7 +78,7 @@ def kernel_charts(cal: Calibration | None, growing: Curve | None = None) -> list
             electrode = [Curve(lags[:size], own[:size], "aec", style="-o" if size <= 60 else "-")]
     tail, limits = [], None
     if full is not None:
-        tail = [Curve(full.x, full.y * 1e3, "full"), *rest]
+        tail = [Curve(full.x, full.y * 1e3, "full", "full" if rest else ""), *rest]
         # The membrane's part is hundreds of times lower than the electrode's peak.
         crests = [np.percentile(line.y, 95) for line in rest]
         shown = np.r_[0, tail[0].y[full.y.size // 3 :], crests]
@@ -127,7 +127,7 @@ def _electrode(test: ElectrodeTest) -> list[Chart]:
     lines.append(Curve(currents, ohms.mean(axis=0), "aec", "mean", "-o"))
     means, taus = ohms.mean(axis=1), test.taus / MS
     return [
-        Chart("Linearity", "Current (nA)", "Re (MΩ)", lines, span_around(ohms, MAX_SPREAD)),
+        Chart("Linearity", "Current (nA)", RE.heading, lines, span_around(ohms, MAX_SPREAD)),
         *(
             Chart(
                 title,
@@ -138,8 +138,8 @@ def _electrode(test: ElectrodeTest) -> list[Chart]:
                 counted=True,
             )
             for title, y, v, share in (
-                ("Steadiness of Re", "Re (MΩ)", means, 0.1),
-                ("Steadiness of τe", "τe (ms)", taus, 0.3),
+                ("Steadiness of Re", RE.heading, means, 0.1),
+                ("Steadiness of τe", TAU_E.heading, taus, 0.3),
             )
         ),
     ]
@@ -172,7 +172,7 @@ def _nonlinearity(test: NonlinearityTest) -> list[Chart]:
     errors = test.voltage_error(currents) / MV
     shown = (min(errors.min(), -1.0) * 1.1, max(errors.max(), 1.0) * 1.1)
     return [
-        Chart("Re at each level", "Holding current (nA)", "Re (MΩ)", lines, limits),
+        Chart("Re at each level", "Holding current (nA)", RE.heading, lines, limits),
         Chart("Voltage error implied", label, "Error (mV)", [Curve(x, errors, "warning")], shown),
     ]
 

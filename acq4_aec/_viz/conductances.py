@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import NullFormatter, ScalarFormatter
 
-from .._units import UNITS, quantity
+from .._units import MV, NS, quantity
 from ..analysis._conductances.result import LABELS
 from ..recording import Recording
 from .figure import LINE, StandaloneFigure, label_axes, legend, report_rows, trace, write_rows
@@ -17,7 +17,6 @@ from .style import COLOURS
 if TYPE_CHECKING:
     from ..analysis._conductances.result import ConductanceEstimate
 
-_MV, _NS = UNITS["mV"], UNITS["nS"]
 _EXCITATION, _INHIBITION = COLOURS["bridge"], COLOURS["aec"]
 
 
@@ -41,7 +40,7 @@ def _voltage(axes: Axes, estimate: ConductanceEstimate, recording: Recording) ->
     used = np.zeros(len(recording), dtype=bool)
     for start, stop in estimate.stretches:
         used[round(start / recording.dt) : round(stop / recording.dt)] = True
-    voltage = recording.voltage / _MV
+    voltage = recording.voltage / MV
     if not used.all():
         trace(axes, recording.times, voltage, "raw", label="left out")
     trace(axes, recording.times, np.where(used, voltage, np.nan), "full", label="used")
@@ -52,8 +51,8 @@ def _voltage(axes: Axes, estimate: ConductanceEstimate, recording: Recording) ->
 
 
 def _bars(axes: Axes, estimate: ConductanceEstimate) -> None:
-    values = np.array([getattr(estimate, name) for name in LABELS]) / _NS
-    ends = np.array([estimate.intervals[name] for name in LABELS]).T / _NS
+    values = np.array([getattr(estimate, name) for name in LABELS]) / NS
+    ends = np.array([estimate.intervals[name] for name in LABELS]).T / NS
     colours = [_EXCITATION, _INHIBITION] * 2
     axes.bar(range(4), values, 0.6, yerr=np.abs(ends - values), color=colours, capsize=4)
     label_axes(axes, y="Conductance (nS)", title="Estimates with 95% intervals")
@@ -67,7 +66,7 @@ def _distributions(axes: Axes, estimate: ConductanceEstimate) -> None:
         (estimate.ge0, estimate.sigma_e, _EXCITATION, "ge"),
         (estimate.gi0, estimate.sigma_i, _INHIBITION, "gi"),
     ):
-        axes.plot((mean + sd * z) / _NS, np.exp(-z * z / 2), color=colour, label=label)
+        axes.plot((mean + sd * z) / NS, np.exp(-z * z / 2), color=colour, label=label)
     label_axes(axes, "Conductance (nS)", "Relative density", "Distributions")
     axes.set_ylim(bottom=0)
     legend(axes)

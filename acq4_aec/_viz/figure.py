@@ -5,15 +5,21 @@ from __future__ import annotations
 import io
 import textwrap
 from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
 
 from .._checks import Array
 from .._findings import Finding
+from .._units import Label
 from .style import COLOURS
+from .thinning import thinned
+
+if TYPE_CHECKING:
+    from .charts import Chart
 
 _MOST_POINTS = 100_000  # in one line; beyond this, drawing is slow or fails
 
@@ -65,12 +71,43 @@ def legend(axes: Axes) -> None:
 def trace(axes: Axes, times: Array, values: Array, role: str, **options: Any) -> None:
     """Draw a signal in the colour of its `role`. A long one is thinned, keeping every peak."""
     if values.size > _MOST_POINTS:
-        width = -(-2 * values.size // _MOST_POINTS)
-        bins = np.pad(values, (0, -values.size % width), mode="edge").reshape(-1, width)
-        extremes = np.stack([bins.argmin(axis=1), bins.argmax(axis=1)], axis=1)
-        kept = np.union1d(extremes + width * np.arange(len(bins))[:, None], [0, values.size - 1])
-        times, values = times[kept], values[kept]
+        times, values = thinned(times, values, -(-2 * values.size // _MOST_POINTS))
     axes.plot(times, values, **{"color": COLOURS[role], "linewidth": 0.7, **options})
+
+
+def draw_chart(axes: Axes, chart: Chart) -> None:
+    """Draw a chart that the panel can show as well."""
+    label_axes(axes, chart.x, chart.y, chart.title)
+    axes.margins(x=0.03)
+    for line in chart.lines:
+        style = {"linestyle": line.style.strip("o") or "none", "marker": "o" * ("o" in line.style)}
+        trace(axes, line.x, line.y, line.role, label=line.label, markersize=4, **style)
+    if any(line.label for line in chart.lines):
+        legend(axes)
+    if chart.y_range:
+        axes.set_ylim(*chart.y_range)
+    if cells := chart.cells:
+        axes.imshow(cells.colours, origin="lower", aspect="auto")
+        axes.set_xticks(range(len(cells.columns)), cells.columns)
+        axes.set_yticks(range(len(cells.rows)), cells.rows)
+        for row, column in np.ndindex(cells.colours.shape[:2]):
+            axes.text(column, row, cells.texts[row][column], ha="center", va="center")
+
+
+def by_sweep(
+    axes: Axes, sweeps: ArrayLike, values: ArrayLike, label: Label, role: str = "aec"
+) -> None:
+    """Draw SI `values` against the sweep's number. A cross marks a sweep with none (NaN, None)."""
+    numbers, shown = np.asarray(sweeps), np.array(values, float) / label.size
+    axes.plot(numbers, shown, "o", ms=5, color=COLOURS[role], label="recovered")
+    missing = numbers[np.isnan(shown)]
+    foot: dict[str, Any] = {"transform": axes.get_xaxis_transform(), "clip_on": False}
+    axes.plot(missing, missing * 0, "x", color=COLOURS["warning"], in_layout=False, **foot)
+    label_axes(axes, "Sweep (× has no value)" if missing.size else "Sweep", label.heading)
+    if missing.size < numbers.size and np.nanmin(shown) > 0:
+        axes.set_ylim(0, 1.2 * axes.dataLim.y1)
+    axes.set_xlim(numbers[0] - 0.5, numbers[-1] + 0.5)
+    axes.locator_params(axis="x", integer=True)
 
 
 LINE = 0.19  # inches for a row

@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from .._findings import Finding
-from .._units import UNITS, quantity
+from .._units import MS, MV, NA, quantity
 from .figure import LINE, StandaloneFigure, label_axes, legend, report_rows, trace, write_rows
 from .style import COLOURS
 
@@ -20,7 +20,6 @@ if TYPE_CHECKING:
     from ..analysis._spikes.reliability import SpikeReliability
     from ..analysis._spikes.shape import PhasePlot, SpikeThresholds
 
-MV, MS, NA = UNITS["mV"], UNITS["ms"], UNITS["nA"]
 _MOST_SPIKES = 200  # drawn on top of each other
 
 

@@ -8,8 +8,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy.stats import norm
 
+from .._units import MS, MV
 from .figure import StandaloneFigure, label_axes, legend, trace
-from .spikes import MS, MV, reported
+from .spikes import reported
 from .style import COLOURS
 
 if TYPE_CHECKING:

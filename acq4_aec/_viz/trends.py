@@ -1,13 +1,13 @@
-"""How the analysis view words its figures, and the two plots that only it has."""
+"""How the analysis view words its values, and the two plots that only it has."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._units import UNITS
+from .._units import NS, PASSIVE, Label
 from ..analysis._conductances.result import LABELS
 from .style import COLOURS
 
@@ -16,49 +16,44 @@ if TYPE_CHECKING:
     from ..io._stored.analysis import AnalysisRecord
     from .figure import StandaloneFigure
 
-_SIZES = {**UNITS, "%": 0.01}
-_NS = UNITS["nS"]
-# Each of an outcome's values: its label and the unit that people read it in.
+# Each of an outcome's values, in the order of their importance.
 _VALUES = {
-    "electrode_resistance": ("Re", "MΩ"),
-    "electrode_tau": ("τe", "ms"),
-    "membrane_resistance": ("Rm", "MΩ"),
-    "membrane_tau": ("τm", "ms"),
-    "spikes": ("Spikes", ""),
-    "rate": ("Rate", "Hz"),
-    "quality": ("Quality", ""),
-    "best_scale": ("Best Re", "× Re"),
-    "threshold": ("Onset", "mV"),
-    "fastest_rise": ("Fastest rise", "V/s"),
-    "hit_rate": ("Hit rate", "%"),
-    "false_alarm_rate": ("False hits", "%"),
-    "reliability": ("Reliability", ""),
-    "chance": ("By chance", ""),
-    "precision": ("Precision", "ms"),
-    **{name: (label, "nS") for name, label in LABELS.items()},
-    "total_conductance": ("Total", "nS"),
-    "mean": ("Mean", "mV"),
-    "sd": ("SD", "mV"),
-    "side": ("Side", "mV"),
-    "tilt": ("Tilt", "deg"),
-    "distance": ("Distance", "mV"),
-    "centre": ("Centre", "mV"),
-    "spectrum": ("Spectrum", "dB"),
-    "template": ("Template", "dB"),
-    "skewness": ("Skewness", ""),
-    "exponent": ("Exponent", ""),
+    **PASSIVE,
+    "spikes": Label("Spikes", ""),
+    "rate": Label("Rate", "Hz"),
+    "quality": Label("Quality", ""),
+    "best_scale": Label("Best Re", "× Re"),
+    "threshold": Label("Onset", "mV"),
+    "fastest_rise": Label("Fastest rise", "V/s"),
+    "hit_rate": Label("Hit rate", "%"),
+    "false_alarm_rate": Label("False hits", "%"),
+    "reliability": Label("Reliability", ""),
+    "chance": Label("By chance", ""),
+    "precision": Label("Precision", "ms"),
+    **{name: Label(label, "nS") for name, label in LABELS.items()},
+    "total_conductance": Label("Total", "nS"),
+    "mean": Label("Mean", "mV"),
+    "sd": Label("SD", "mV"),
+    "side": Label("Side", "mV"),
+    "tilt": Label("Tilt", "deg"),
+    "distance": Label("Distance", "mV"),
+    "centre": Label("Centre", "mV"),
+    "spectrum": Label("Spectrum", "dB"),
+    "template": Label("Template", "dB"),
+    "skewness": Label("Skewness", ""),
+    "exponent": Label("Exponent", ""),
 }
 
 
 def worded(name: str, value: float) -> str:
     """Write one of an outcome's values with its unit."""
-    unit = _VALUES[name][1]
-    value = round(value / _SIZES.get(unit, 1), 3) + 0.0
+    unit = _VALUES[name].unit
+    value = round(value / _VALUES[name].size, 3) + 0.0
     return f"{value:{'.0f' if abs(value) >= 100 else '.3g'}} {unit}".strip()
 
 
 def tables(outcome: AnalysisRecord) -> dict[str, dict[str, str]]:
-    """Return an outcome's figures by their labels, under headings."""
+    """Return an outcome's values by their labels, under headings."""
     values, result = outcome.values, outcome.result
     predicted = {row["name"]: row for row in result.get("comparisons", ())}
     rows = {}
@@ -67,11 +62,11 @@ def tables(outcome: AnalysisRecord) -> dict[str, dict[str, str]]:
         if (injected := values.get(f"injected_{name}")) is not None:
             text += f", injected {worded(name, injected)}"
         elif name in result.get("intervals", ()):
-            low, high = (end / _NS for end in result["intervals"][name])
+            low, high = (end / NS for end in result["intervals"][name])
             text += " (given)" if low == high else f" ({low:.1f} to {high:.1f})"
         elif (row := predicted.get(name)) and row["predicted"] is not None:
             text += f", theory {worded(name, row['predicted'])}" + ": fails" * (not row["passed"])
-        rows[_VALUES[name][0]] = text
+        rows[_VALUES[name].symbol] = text
     if outcome.sweep is None:
         return {"Medians of the sweeps": rows} if rows else {}
     if cell := outcome.settings.get("cell"):
@@ -84,29 +79,23 @@ def tables(outcome: AnalysisRecord) -> dict[str, dict[str, str]]:
 
 def trend_figure(outcomes: Sequence[AnalysisRecord]) -> StandaloneFigure:
     """Draw up to four values against the sweep's number. A cross marks a sweep with none."""
-    from .figure import StandaloneFigure, label_axes, legend
+    from .figure import StandaloneFigure, by_sweep, legend
 
     names = [name for name in _VALUES if any(name in each.values for each in outcomes)][:4]
     figure = StandaloneFigure(11, 6)
     numbers = np.array([outcome.sweep for outcome in outcomes])
     for position, name in enumerate(names, 1):
-        axes, (label, unit) = figure.add_subplot(2, 2, position), _VALUES[name]
+        axes, label = figure.add_subplot(2, 2, position), _VALUES[name]
         values, injected = (
-            np.array([each.values.get(key, np.nan) for each in outcomes]) / _SIZES.get(unit, 1)
+            np.array([each.values.get(key, np.nan) for each in outcomes])
             for key in (name, f"injected_{name}")
         )
-        axes.plot(numbers, values, "o", color=COLOURS["aec"], label="recovered")
-        if np.isfinite(injected).any():
-            axes.plot(numbers, injected, "_", ms=14, color=COLOURS["truth"], label="injected")
+        if compared := np.isfinite(injected).any():
+            given = injected / label.size
+            axes.plot(numbers, given, "_", ms=14, color=COLOURS["truth"], label="injected")
+        by_sweep(axes, numbers, values, label)
+        if compared:
             legend(axes)
-        missing = numbers[np.isnan(values)]
-        foot: dict[str, Any] = {"transform": axes.get_xaxis_transform(), "clip_on": False}
-        axes.plot(missing, missing * 0, "x", color=COLOURS["warning"], in_layout=False, **foot)
-        label_axes(axes, "Sweep (× has no value)", f"{label} ({unit})" if unit else label)
-        if np.nanmin(values) > 0:
-            axes.set_ylim(0, 1.2 * np.nanmax([values, injected]))
-        axes.set_xlim(numbers[0] - 0.5, numbers[-1] + 0.5)
-        axes.locator_params(axis="x", integer=True)
     return figure
 
 
@@ -118,9 +107,9 @@ def recovery_figure(recovery: Recovery) -> StandaloneFigure:
     from .spikes import reported
 
     estimate = recovery.estimate
-    injected = np.array([recovery.injected[name] for name in LABELS]) / _NS
-    found = np.array([getattr(estimate, name) for name in LABELS]) / _NS
-    ends = np.array([estimate.intervals[name] for name in LABELS]).T / _NS
+    injected = np.array([recovery.injected[name] for name in LABELS]) / NS
+    found = np.array([getattr(estimate, name) for name in LABELS]) / NS
+    ends = np.array([estimate.intervals[name] for name in LABELS]).T / NS
     pairs = zip(LABELS.values(), found, injected, strict=True)
     total = "estimated" if estimate.settings["input_resistance"] is None else "given"
     summary = [
@@ -136,7 +125,7 @@ def recovery_figure(recovery: Recovery) -> StandaloneFigure:
     left.set_xticks(x, LABELS.values())
     left.set_xlim(-0.6, 3.6)
     for k, (name, role) in enumerate((("ge", "bridge"), ("gi", "aec"))):
-        samples, colour = getattr(recovery, name) / _NS, COLOURS[role]
+        samples, colour = getattr(recovery, name) / NS, COLOURS[role]
         right.hist(samples, 40, density=True, color=colour, alpha=0.35)
         if (sd := found[k + 2]) > 0:
             g = found[k] + sd * np.linspace(-3.5, 3.5, 141)

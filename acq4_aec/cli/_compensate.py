@@ -153,14 +153,13 @@ def _with_calibration(args: argparse.Namespace) -> int:
 
 
 def _load(args: argparse.Namespace, recording: Recording) -> Calibration:
-    from ..io._registry import calibration_in
     from ..io._stored.calibration import NoCalibrationError
 
-    if args.calibration:
-        return calibration_in(args.calibration)
     try:
-        return calibration_in(recording.provenance["source"], args.sweep or 0)
+        return _options.read_calibration(args, recording)
     except NoCalibrationError:
+        if args.calibration:
+            raise
         raise FileError(
             f"{args.file} carries no calibration. Name one with --calibration (acq4-aec "
             "calibrate makes it from a noise recording), or do without one with --fit."

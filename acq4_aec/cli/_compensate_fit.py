@@ -12,9 +12,10 @@ from pathlib import Path
 from typing import Any
 
 from .._batch import fit_folder as _batch
-from .._batch.fit_file import SUMMARY_FIELDS, FitOptions, fit_file
+from .._batch.fit_file import FitOptions, fit_file
 from .._batch.process_pool import cores, run_jobs
 from .._errors import FileError, InputError
+from .._units import PASSIVE
 from .._viz.fit import report_figure
 from ..io._files import as_path, write_atomically
 from ..io._read import Reader
@@ -22,8 +23,7 @@ from ..io._write import require_output_format
 from . import _options
 from ._console import format_findings, note, print_json, print_rows, progress
 
-_HEADS = ("Re (MΩ)", "τe (ms)", "Rm (MΩ)", "τm (ms)")
-_UNITS = (1e6, 1e-3, 1e6, 1e-3)
+_HEADS = tuple(label.heading for label in PASSIVE.values())
 
 
 def run_fit(args: argparse.Namespace) -> int:
@@ -43,7 +43,7 @@ def _file(args: argparse.Namespace, options: FitOptions) -> int:
     plot = _options.plot_path(args, out)
     shown = 0
 
-    def advance(fraction: float) -> None:
+    def advance(stage: str, fraction: float) -> None:
         nonlocal shown
         if int(10 * fraction) > shown:
             shown = int(10 * fraction)
@@ -74,20 +74,12 @@ def _print_file(name: str, report: dict[str, Any]) -> None:
     sweeps = report["sweeps"]
     if len(sweeps) == 1:
         print(f"{name}: medians of {len(sweeps[0]['windows']['times'])} window(s)")
-        labels = (
-            "Electrode resistance",
-            "Electrode time constant",
-            "Membrane resistance",
-            "Membrane time constant",
-        )
-        units = ("MΩ", "ms", "MΩ", "ms")
-        print_rows(
-            {a: f"{b} {c}" for a, b, c in zip(labels, _summary_rows(report), units, strict=True)}
-        )
+        cells = zip(PASSIVE.values(), _parameters(report), strict=True)
+        print_rows({label.name: f"{value} {label.unit}" for label, value in cells})
     else:
         print(f"{name}: {report['fitted']} of {len(sweeps)} sweeps fitted")
         rows = [
-            (str(s["sweep"]), *_summary_rows(s), "not fitted" if s["error"] else _codes(s))
+            (str(s["sweep"]), *_parameters(s), "not fitted" if s["error"] else _codes(s))
             for s in sweeps
         ]
         _print_table(("Sweep", *_HEADS, "Notes"), rows)
@@ -99,7 +91,7 @@ def _print_file(name: str, report: dict[str, Any]) -> None:
 
 
 def _folder(args: argparse.Namespace, folder: Path, options: FitOptions) -> int:
-    results, jobs = _plan(args, folder, options)
+    results, jobs = _jobs(args, folder, options)
     count = min(args.jobs or cores(), len(jobs))
     note(f"Fitting {len(jobs)} file(s) with {count} process(es). Results go to {results}")
     reports: list[dict[str, Any]] = [{} for _ in jobs]
@@ -127,7 +119,7 @@ def _folder(args: argparse.Namespace, folder: Path, options: FitOptions) -> int:
     return 1 if totals["failed"] else 0
 
 
-def _plan(
+def _jobs(
     args: argparse.Namespace, folder: Path, options: FitOptions
 ) -> tuple[Path, list[_batch.FitJob]]:
     if args.plot:
@@ -182,7 +174,7 @@ def _print_folder(reports: list[dict[str, Any]]) -> None:
         name, sweeps = report["name"], report.get("sweeps", ())
         fitted = f"{report['fitted']}/{len(sweeps)}" if sweeps else "-"
         rows.append(
-            (name, fitted, *_summary_rows(report), _codes(report) if sweeps else report["status"])
+            (name, fitted, *_parameters(report), _codes(report) if sweeps else report["status"])
         )
         told = [report.get("error"), report.get("reason"), *report.get("warnings", ())]
         reasons += [(name, message) for message in told if message]
@@ -201,7 +193,7 @@ def _write_summary(results: Path, reports: list[dict[str, Any]]) -> Path:
             "file",
             "sweep",
             "status",
-            *map("{} ({})".format, SUMMARY_FIELDS, units),
+            *map("{} ({})".format, PASSIVE, units),
             "findings",
             "message",
         ]
@@ -215,7 +207,7 @@ def _write_summary(results: Path, reports: list[dict[str, Any]]) -> Path:
                     report["name"],
                     row.get("sweep"),
                     status,
-                    *map(row.get, SUMMARY_FIELDS),
+                    *map(row.get, PASSIVE),
                     _codes(row),
                     message,
                 ]
@@ -224,9 +216,9 @@ def _write_summary(results: Path, reports: list[dict[str, Any]]) -> Path:
     return write_atomically(path, text.getvalue().encode("utf-8-sig", "replace"), overwrite=False)
 
 
-def _summary_rows(report: dict[str, Any]) -> list[str]:
-    values = zip(map(report.get, SUMMARY_FIELDS), _UNITS, strict=True)
-    return ["-" if value is None else f"{value / unit:.4g}" for value, unit in values]
+def _parameters(report: dict[str, Any]) -> list[str]:
+    values = ((report.get(name), label.size) for name, label in PASSIVE.items())
+    return ["-" if value is None else f"{value / size:.4g}" for value, size in values]
 
 
 def _codes(report: dict[str, Any]) -> str:
@@ -235,8 +227,8 @@ def _codes(report: dict[str, Any]) -> str:
 
 def _print_table(heads: tuple[str, ...], rows: list[tuple[str, ...]]) -> None:
     widths = [max(map(len, column)) for column in zip(heads, *rows, strict=True)]
-    for first, *figures, last in (heads, *rows):
-        middle = [cell.rjust(width) for cell, width in zip(figures, widths[1:], strict=False)]
+    for first, *values, last in (heads, *rows):
+        middle = [cell.rjust(width) for cell, width in zip(values, widths[1:], strict=False)]
         print("  ".join(["", first.ljust(widths[0]), *middle, last]).rstrip())
 
 

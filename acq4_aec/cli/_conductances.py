@@ -115,7 +115,7 @@ def _run(args: argparse.Namespace) -> int:
 
     progress(f"Reading {args.file}")
     recording = _read(args)
-    calibration = _calibration(args)
+    calibration = _calibration(args, recording)
     junction = recording.provenance.get("dynamic_clamp", {}).get("junction_potential", 0.0)
     cell = _cell(args, calibration, junction)
     if calibration is not None and recording.raw is None:
@@ -150,17 +150,18 @@ def _read(args: argparse.Namespace) -> Recording:
         raise FileError(f"{error} If it was constant, give it in pA: --injected 0") from None
 
 
-def _calibration(args: argparse.Namespace) -> Calibration | None:
+def _calibration(args: argparse.Namespace, recording: Recording) -> Calibration | None:
     """Return the calibration that is named, or the recording's own if the cell needs one."""
-    from ..io._stored.calibration import NoCalibrationError, load_calibration
+    from ..io._stored.calibration import NoCalibrationError
 
-    if args.calibration:
-        return load_calibration(args.calibration)
-    if not (missing := [f"--{name}" for name in _CELL if getattr(args, name) is None]):
+    missing = [f"--{name}" for name in _CELL if getattr(args, name) is None]
+    if not (missing or args.calibration):
         return None
     try:
-        return load_calibration(args.file)
+        return _options.read_calibration(args, recording)
     except NoCalibrationError:
+        if args.calibration:
+            raise
         raise InputError(
             f"The cell's passive properties are needed, and {args.file} carries no calibration. "
             f"Give {', '.join(missing)}, or --calibration with one made in the quiet cell."

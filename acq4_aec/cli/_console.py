@@ -8,18 +8,16 @@ from __future__ import annotations
 import argparse
 import codecs
 import json
-import math
 import re
 import shutil
 import sys
 import textwrap
 import warnings
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import asdict, is_dataclass
-from pathlib import PurePath
 from typing import TYPE_CHECKING, Any, NoReturn
 
 from .._errors import AECError, AECWarning
+from .._json import plain
 
 if TYPE_CHECKING:
     from .._findings import Finding
@@ -116,21 +114,7 @@ def progress(message: str) -> None:
 
 def print_json(result: Mapping[str, Any]) -> None:
     """Print strict ASCII JSON: numpy values, paths and findings convert, and NaN becomes null."""
-    print(json.dumps(_jsonable(result), indent=2, allow_nan=False))
-
-
-def _jsonable(value: Any) -> Any:
-    if is_dataclass(value) and not isinstance(value, type):
-        value = asdict(value)
-    elif hasattr(value, "tolist"):
-        value = value.tolist()
-    if isinstance(value, Mapping):
-        return {str(key): _jsonable(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_jsonable(item) for item in value]
-    if isinstance(value, float) and not math.isfinite(value):
-        return None
-    return str(value) if isinstance(value, PurePath) else value
+    print(json.dumps(plain(result), indent=2, allow_nan=False))
 
 
 def print_rows(rows: Mapping[str, object]) -> None:

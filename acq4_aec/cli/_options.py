@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import itertools
 import os
 import re
 import warnings
@@ -12,11 +11,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from .._errors import AECWarning, FileError
+from .._names import free_name
 from .._units import parse_value
 from ..io._files import as_path, check_output, default_suffix
 from ..io._files import write_figure as write_figure
 
 if TYPE_CHECKING:
+    from ..electrode._calibration.result import Calibration
     from ..recording import Recording
 
 OUT_FLAGS = ("-o", "--out", "--output")
@@ -86,6 +87,15 @@ def read_input(args: argparse.Namespace, constant_current: float | None = None) 
     return recording
 
 
+def read_calibration(args: argparse.Namespace, recording: Recording) -> Calibration:
+    """Return the one in ``--calibration``, or else the one that `recording`'s file carries."""
+    from ..io._registry import calibration_in
+
+    if args.calibration:
+        return calibration_in(args.calibration)
+    return calibration_in(recording.provenance["source"], recording.provenance["sweep"])
+
+
 def reading_options(args: argparse.Namespace) -> dict[str, Any]:
     """Return the keywords of `read` that hold for every sweep."""
     names = ("current", "dt", "rate", "holding", "device")
@@ -142,6 +152,7 @@ def plot_path(args: argparse.Namespace, output: Path) -> Path | None:
 
 def unused(path: Path, overwrite: bool) -> Path:
     """Number a name that the user did not choose, rather than refuse it."""
-    numbered = (path.with_stem(f"{path.stem}_{n}") for n in itertools.count(2))
-    names = itertools.chain([path], numbered)
-    return next(name for name in names if overwrite or not os.path.lexists(name))
+    if overwrite:
+        return path
+    stem = free_name(path.stem, lambda stem: os.path.lexists(path.with_stem(stem)), "_")
+    return path.with_stem(stem)

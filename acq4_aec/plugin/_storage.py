@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from .._errors import AECError
 from .._findings import NotSaved
+from .._names import next_numbered
 from ..electrode._calibration.history import HistoryEntry
 from ..electrode._calibration.result import Calibration
 from ..electrode._errors import CalibrationError
@@ -73,7 +74,8 @@ def _store(
         return None, NO_DIRECTORY
     try:
         with directory.lock:
-            name = _unused(Path(directory.name()), re.sub(r"[^\w.-]", "_", stem))
+            folder, stem = Path(directory.name()), re.sub(r"[^\w.-]", "_", stem)
+            name = folder / (next_numbered(folder, stem, r"\.ma") + ".ma")
             write(name)
             path = name
             index_file(directory, path.name, {**info, "__object_type__": "MetaArray"})
@@ -93,10 +95,3 @@ def index_file(directory: Any, name: str, info: dict[str, Any]) -> None:
         directory._childChanged()
         directory.indexFile(name, info)
         directory.emitChanged("children", name)
-
-
-def _unused(folder: Path, stem: str) -> Path:
-    # ACQ4's own numbering trusts its cached listing, and on Windows misses names with capitals.
-    pattern = re.compile(rf"{re.escape(stem)}_(\d+)\.ma", re.IGNORECASE)
-    taken = [int(found[1]) for file in folder.iterdir() if (found := pattern.fullmatch(file.name))]
-    return folder / f"{stem}_{max(taken, default=-1) + 1:03d}.ma"

@@ -7,9 +7,10 @@ from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 from typing import Any
 
-from pyqtgraph.Qt import QtWidgets
+from pyqtgraph.Qt import QtCore, QtWidgets
 
 from .._findings import Finding, NotSaved, verdict_of
+from .._units import UNITS
 from .._viz.style import COLOURS
 from ..electrode._calibration.result import Calibration
 
@@ -61,19 +62,51 @@ def alert(severity: str) -> str:
 
 
 class UnitSpinBox(QtWidgets.QDoubleSpinBox):
-    """A number shown in `unit`, of `size` in SI. With `blank`, the lowest value means "choose"."""
+    """A number that is shown in `unit`, and got and put in SI.
+
+    Parameters
+    ----------
+    low, high, step : float
+        In `unit`.
+    blank : str
+        If given, it is shown for the lowest value, which then stands for None.
+    decimals : int, optional
+        By default none for whole steps, and otherwise one.
+    exact : bool
+        Write it as a sequence is written: with a point in any locale, and no trailing zeros.
+    value : float, optional
+        In SI; by default the lowest.
+    """
 
     def __init__(
-        self, unit: str, size: float, low: float, high: float, step: float, blank: str = ""
+        self,
+        unit: str,
+        low: float,
+        high: float,
+        step: float,
+        blank: str = "",
+        *,
+        decimals: int | None = None,
+        exact: bool = False,
+        tip: str = "",
+        value: float | None = None,
     ) -> None:
-        super().__init__(keyboardTracking=False, decimals=0 if step >= 1 else 1)
-        self._size = size
+        super().__init__(keyboardTracking=False, toolTip=tip)
+        self._size, self._exact = UNITS[unit], exact
+        if exact:
+            self.setLocale(QtCore.QLocale.c())
+        self.setDecimals(int(step < 1) if decimals is None else decimals)
         self.setSuffix(f" {unit}".rstrip())
         self.setRange(low, high)
         self.setSingleStep(step)
         self.setSpecialValueText(blank)
-        self.setValue(low)
         self.setMinimumWidth(70)
+        self.put(value)
+
+    def textFromValue(self, value: float) -> str:
+        # Qt asks for this while it builds the widget.
+        exact = self.__dict__.get("_exact")
+        return f"{value:.10g}" if exact else super().textFromValue(value)
 
     def get(self) -> float | None:
         blank = self.specialValueText() and self.value() == self.minimum()
@@ -87,7 +120,7 @@ class UnitSpinBox(QtWidgets.QDoubleSpinBox):
 
 
 class VerdictView(QtWidgets.QTextBrowser):
-    """A verdict, then findings with their remedies, then figures."""
+    """A verdict, then findings with their remedies, then values."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -104,7 +137,7 @@ class VerdictView(QtWidgets.QTextBrowser):
         tables: Mapping[str, Mapping[str, str]] | None = None,
         note: str = "",
     ) -> None:
-        """Show a result. `tables` holds figures by their labels, under a heading each."""
+        """Show a result. `tables` holds values by their labels, under a heading each."""
         self.verdict = verdict
         tint = VERDICT_TINTS.get(verdict, "#EEF1F4")
         parts = [
@@ -115,12 +148,12 @@ class VerdictView(QtWidgets.QTextBrowser):
             *(f"<p>{finding_html(finding)}</p>" for finding in findings),
         ]
         rows = []
-        for heading, figures in (tables or {}).items():
+        for heading, values in (tables or {}).items():
             if heading:
                 rows.append(f"<td colspan='2' style='padding-top: 8px'><b>{heading}</b></td>")
             rows += [
                 f"<td width='30%' style='color: #666666'>{label}</td><td>{escape(value)}</td>"
-                for label, value in figures.items()
+                for label, value in values.items()
             ]
         body = "".join(f"<tr>{row}</tr>" for row in rows)
         parts.append(body and f"<table width='100%' style='margin-top: 4px'>{body}</table>")

@@ -108,7 +108,8 @@ def test_a_stored_dynamic_clamp_sweep_gives_back_what_was_injected(tmp_path, cap
 
     ge, gi = (run.variables[f"noise.{name}"] for name in ("ge", "gi"))
     total = 1 / rig.cell.resistance + ge.mean() + gi.mean()
-    for name in (path, aec.write(tmp_path / "copy.npz", stored, calibration=cal)):
+    copies = [aec.write(tmp_path / name, stored, calibration=cal) for name in ("a.npz", "a.csv")]
+    for name in (path, *copies):
         flags = ["--input-resistance", f"{1 / total}Ohm", "--json"]
         assert main(["conductances", str(name), *flags]) == 0
         found = json.loads(capsys.readouterr().out)

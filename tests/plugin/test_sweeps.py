@@ -161,7 +161,7 @@ def test_test_pulse_sees_the_electrode(calibrated, mode):
     calibrated.setMode(mode)
     calibrated.enableAutoBias(False)
     calibrated._testPulseThread._params, before = (
-        {**calibrated._testPulseThread._params, "icAverage": 1, "icAmplitude": -1e-10},
+        {**calibrated._testPulseThread._params, "icAverage": 4, "icAmplitude": -1e-10},
         calibrated._testPulseThread._params,
     )
     calibrated.enableTestPulse()

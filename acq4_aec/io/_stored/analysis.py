@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import json
-import math
-import os
 import re
 from collections.abc import Mapping
 from contextlib import suppress
@@ -12,10 +10,10 @@ from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from ..._errors import AECError, FileError
 from ..._findings import Finding, verdict_of
+from ..._json import plain
+from ..._names import next_numbered
 from ..._version import __version__
 from ...recording import Recording
 from .._files import existing_file, reading, require_version, write_atomically
@@ -37,7 +35,7 @@ class AnalysisRecord:
     trace : str
         Which potential was analysed, in words.
     values : mapping
-        The main figures, finite and in SI units.
+        The main numbers, finite and in SI units.
     settings, result : mapping
         What repeats the analysis, and all that it found, as finite built-in values.
     figures : mapping
@@ -78,27 +76,9 @@ class AnalysisRecord:
         }
 
 
-def plain(value: Any) -> Any:
-    """Return `value` as JSON has it, with None for a number that is not finite."""
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    if isinstance(value, Mapping):
-        return {str(key): plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
 def result_stem(*parts: str) -> str:
     """Return a result's name less its number. ACQ4 takes only a device's bare name for a sweep."""
     return PREFIX + re.sub(r"[^\w-]", "_", "_".join(parts), flags=re.ASCII)
-
-
-def numbered(folder: Path, stem: str) -> list[tuple[int, Path]]:
-    """Return the files of every result named `stem` with their numbers, newest first."""
-    pattern = re.compile(rf"{re.escape(stem)}_(\d+)(_[a-z]+)?\.\w+", re.IGNORECASE)
-    found = ((pattern.fullmatch(name), name) for name in os.listdir(folder))
-    return sorted(((int(match[1]), folder / name) for match, name in found if match), reverse=True)
 
 
 def store(
@@ -107,7 +87,7 @@ def store(
     """Write all of an outcome's files under the next free number, or none."""
     files: list[Path] = []
     try:
-        name = f"{stem}_{max((n for n, _ in numbered(folder, stem)), default=-1) + 1:03d}"
+        name = next_numbered(folder, stem, r"(_[a-z]+)?\.\w+")
         if trace is not None:
             files.append(write_result(trace, None, folder / f"{name}.ma"))
         figures = {title: f"{name}_{title}.png" for title in outcome.figures}

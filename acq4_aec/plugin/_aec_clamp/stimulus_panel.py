@@ -9,13 +9,8 @@ from acq4.util import Qt
 
 from ..._errors import InputError
 from ...ui._fields import SEQUENCE_HELP, parse_sequence
-from ...ui._widgets import menu
+from ...ui._widgets import UnitSpinBox, menu
 from .stimulus_settings import CALIBRATION_FIELDS, KINDS, SCHEDULES, FieldSpec, StimulusSettings
-
-
-class _Spin(Qt.QDoubleSpinBox):
-    def textFromValue(self, value: float) -> str:
-        return f"{value:.10g}"
 
 
 class FieldTable(Qt.QWidget):
@@ -31,13 +26,10 @@ class FieldTable(Qt.QWidget):
         grid.setVerticalSpacing(2)
         grid.setColumnStretch(2, 1)
         for row, (name, field) in enumerate(fields.items()):
-            self.values[name] = spin = _Spin(keyboardTracking=False, decimals=4 * bool(field.unit))
-            spin.setLocale(Qt.QtCore.QLocale.c())
-            spin.setRange(field.low, 1e9)
-            spin.setSuffix(field.unit and f" {field.unit}")
-            spin.setSpecialValueText(field.zero)
-            spin.setSingleStep(10 if field.unit == "pA" else 1)
-            spin.setValue(field.default)
+            scale = field.unit, field.low, 1e9, 10 if field.unit == "pA" else 1, field.zero
+            self.values[name] = spin = UnitSpinBox(
+                *scale, decimals=4 * bool(field.unit), exact=True, value=field.default * field.size
+            )
             spin.setFixedWidth(spin.fontMetrics().horizontalAdvance("whole sweep") + 32)
             spin.valueChanged.connect(changed)
             self.sequences[name] = line = Qt.QLineEdit(placeholderText="sequence")

@@ -11,6 +11,7 @@ from ..._batch.analyses import Options, passive_cell
 from ..._batch.fit_file import FitOptions
 from ..._batch.selection import StoredSweep
 from ..._errors import AECError, InputError
+from ..._units import RM
 from ...analysis._conductances.compare_injected import injects_noise
 from ...analysis._passive_cell import PassiveCell
 from ...electrode.bench._membrane import MembraneTest
@@ -24,12 +25,7 @@ _CELLS = {
 
 
 def _field(tip: str, *scale: Any, value: float | None = None, decimals: int = 1) -> UnitSpinBox:
-    field = UnitSpinBox(*scale)
-    field.setDecimals(decimals)
-    field.setRange(*scale[2:4])
-    field.setToolTip(tip)
-    field.put(value)
-    return field
+    return UnitSpinBox(*scale, decimals=decimals, tip=tip, value=value)
 
 
 class OptionsForm(QtWidgets.QWidget):
@@ -135,9 +131,9 @@ class OptionsForm(QtWidgets.QWidget):
         self._rows.append((row, set(uses.split())))
 
     def _make_fit(self) -> None:
-        self.length = _field("Of each fit", "s", 1, 0.01, 600, 0.1, value=1.0, decimals=2)
+        self.length = _field("Of each fit", "s", 0.01, 600, 0.1, value=1.0, decimals=2)
         tip = "The error's exponent. Below 1, spikes count for little."
-        self.p = _field(tip, "", 1, 0.1, 2, 0.1, value=0.5, decimals=2)
+        self.p = _field(tip, "", 0.1, 2, 0.1, value=0.5, decimals=2)
         models = {"RC": "rc", "Dendrite": "dendrite", "Two-stage": "two_stage"}
         self.model = menu("The circuit of electrode and cell", models)
         self.restore = QtWidgets.QCheckBox("Restore spikes")
@@ -146,7 +142,7 @@ class OptionsForm(QtWidgets.QWidget):
         self._row("fit", "Model", self.model, self.restore)
 
     def _make_spikes(self) -> None:
-        self.threshold = _field("Count every peak above this", "mV", 1e-3, -90, 60, 5, "auto")
+        self.threshold = _field("Count every peak above this", "mV", -90, 60, 5, "auto")
         criteria = {"83.3 V/s": "brette", "1 V/s": "rossant"}
         self.criterion = menu("The dV/dt that marks a spike's threshold", criteria)
         self.checks = QtWidgets.QCheckBox("Quality, phase plot and thresholds", checked=True)
@@ -157,21 +153,21 @@ class OptionsForm(QtWidgets.QWidget):
         self.cell = menu("The cell without synaptic input", _CELLS)
         self.cell.currentIndexChanged.connect(self._show_cell)
         self.typed = (
-            _field("Resistance of the quiet cell", "MΩ", 1e6, 0, 1e5, 5, "Rm (MΩ)"),
-            _field("Capacitance", "pF", 1e-12, 0, 1e5, 10, "Cm (pF)"),
-            _field("Resting potential of the quiet cell", "mV", 1e-3, -150, 50, 1, "Rest (mV)"),
+            _field("Resistance of the quiet cell", "MΩ", 0, 1e5, 5, RM.heading),
+            _field("Capacitance", "pF", 0, 1e5, 10, "Cm (pF)"),
+            _field("Resting potential of the quiet cell", "mV", -150, 50, 1, "Rest (mV)"),
         )
         self._row("conductances theory", "Passive cell", self.cell)
         self._row("conductances theory", *self.typed)
 
     def _make_conductances(self) -> None:
         tip = "During the activity, leak included. Giving it makes the means more precise."
-        self.input_resistance = _field(tip, "MΩ", 1e6, 0, 1e5, 1, "auto", decimals=2)
+        self.input_resistance = _field(tip, "MΩ", 0, 1e5, 1, "auto", decimals=2)
         methods = {"Kalman": "kalman", "Paper": "paper"}
         self.method = menu("Kalman models recording noise; the paper's method does not", methods)
         self.known_total = QtWidgets.QCheckBox("Total conductance from the run", checked=True)
         self.known_total.setToolTip("Leak plus what was injected. Untick if the cell has input.")
-        volts, times = ("mV", 1e-3, -150, 100, 5), ("ms", 1e-3, 0.1, 500, 0.5)
+        volts, times = ("mV", -150, 100, 5), ("ms", 0.1, 500, 0.5)
         self.synapses = {
             "reversal_e": _field("Reversal of excitation", *volts, value=0.0),
             "reversal_i": _field("Reversal of inhibition", *volts, value=-0.075),

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from pyqtgraph.Qt import QtCore, QtGui, QtWidgets
 
-from ..._viz.charts import MV, NA, Chart, Curve
+from ..._units import MV, NA
+from ..._viz.charts import Chart, Curve
 from ...recording import Recording
 from .._chart_grid import ChartGrid
 

@@ -46,16 +46,16 @@ class _Recipe:
 
 
 def _currents(*shares: float) -> _Option:
-    scale = ("pA", 1e-12, 0, 20000, 100, "auto")
+    scale = ("pA", 0, 20000, 100, "auto")
     return _Option("Up to", "currents", scale, None, lambda top: top * np.array(shares))
 
 
 def _repeats(value: int, least: int) -> _Option:
-    return _Option("Repeats", "repeats", ("", 1, least, 10, 1), value, round)
+    return _Option("Repeats", "repeats", ("", least, 10, 1), value, round)
 
 
 def _duration(value: float) -> _Option:
-    return _Option("Each noise", "duration", ("s", 1, 0.5, 30, 0.5), value)
+    return _Option("Each noise", "duration", ("s", 0.5, 30, 0.5), value)
 
 
 _RECIPES = {
@@ -68,7 +68,7 @@ _RECIPES = {
         "The cell's resistance and time constant, from small hyperpolarising steps.",
         partial(jobs.run_check, bench.membrane_test),
         [
-            _Option("Step down", "current", ("pA", 1e-12, 0, 20000, 20, "auto"), None, np.negative),
+            _Option("Step down", "current", ("pA", 0, 20000, 20, "auto"), None, np.negative),
             _repeats(5, 2),
         ],
     ),
@@ -118,8 +118,9 @@ class BenchTab(QtWidgets.QWidget):
             row = QtWidgets.QHBoxLayout(page)
             row.setContentsMargins(0, 0, 0, 0)
             for option in recipe.options:
-                self.fields[name][option.keyword] = control = UnitSpinBox(*option.scale)
-                control.put(option.value)
+                self.fields[name][option.keyword] = control = UnitSpinBox(
+                    *option.scale, value=option.value
+                )
                 row.addWidget(QtWidgets.QLabel(option.label))
                 row.addWidget(control, 1)
         two_columns(self, [self.choice, self._pages, self.run, self.report], self.grid)

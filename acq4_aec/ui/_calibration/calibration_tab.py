@@ -11,7 +11,7 @@ from pyqtgraph.Qt import QtWidgets
 
 from ..._errors import AECError, CancelledError
 from ..._findings import Finding, verdict_of
-from ..._units import kilohertz, quantity
+from ..._units import PASSIVE, Label, kilohertz, quantity
 from ..._viz.charts import Curve, kernel_charts, trace_charts
 from ...electrode._calibration.acquire import NOISE_DURATION
 from ...electrode._calibration.result import Calibration
@@ -28,13 +28,7 @@ _WELCOME = (
     "Once the electrode is in the cell, press Calibrate. It injects a few seconds of weak noise, "
     "and leaves the amplifier as it found it."
 )
-_FIGURES = (
-    ("Re", "electrode_resistance", "MΩ"),
-    ("τe", "electrode_tau", "ms"),
-    ("Rm", "membrane_resistance", "MΩ"),
-    ("τm", "membrane_tau", "ms"),
-    ("Rest", "resting_potential", "mV"),
-)
+_PARAMETERS = [*PASSIVE.items(), ("resting_potential", Label("Rest", "mV"))]
 _BRIDGE_BY_HAND = Finding(
     "bridge_by_hand",
     "info",
@@ -206,16 +200,16 @@ def _meaning(cal: Calibration, active: bool, enabled: bool, doubted: bool) -> st
 
 def _tables(cal: Calibration, shown: jobs.CalibrationAttempt) -> dict[str, dict[str, str]]:
     errors = {"electrode_resistance": cal.resistance_uncertainty, **shown.errors}
-    figures = {
-        label: quantity(getattr(cal, name), unit, errors.get(name))
-        for label, name, unit in (_FIGURES if cal.membrane_resistance else _FIGURES[:2])
+    rows = {
+        label.symbol: quantity(getattr(cal, name), label.unit, errors.get(name))
+        for name, label in (_PARAMETERS if cal.membrane_resistance else _PARAMETERS[:2])
     }
     how = {"Kernel": f"{kilohertz(cal.dt)}, {cal.method} method"}
     if (noise := cal.recording) is not None:
         peak = (noise.current.max() - noise.current.min()) / 2
         how["Noise"] = f"±{peak * 1e12:.0f} pA for {noise.duration:g} s"
         how["Holding"] = quantity(round(noise.holding, 12), "pA")
-    tables = {"Electrode and cell": figures}
+    tables = {"Electrode and cell": rows}
     if shown.validation is not None:
         tables["Artefact left on the unseen sweep"] = shown.validation.summary_rows()
     return {**tables, "Measurement": how}

@@ -9,8 +9,8 @@ import numpy as np
 from pyqtgraph.Qt import QtGui, QtWidgets
 
 from ..._errors import AECError
-from ..._units import kilohertz, quantity
-from ..._viz.charts import MOHM, MS, Chart, Curve, span_around
+from ..._units import PASSIVE, RE, TAU_E, kilohertz, quantity
+from ..._viz.charts import Chart, Curve, span_around
 from ...electrode._calibration.history import HistoryEntry
 from ...electrode._calibration.result import Calibration
 from .._chart_grid import ChartGrid
@@ -19,7 +19,7 @@ from .._widgets import VERDICT_COLOURS, button, calibration_verdict
 if TYPE_CHECKING:
     from .panel import CalibrationPanel
 
-_COLUMNS = ("", "Time", "Cell", "Re", "τe", "Rate", "Verdict", "File")
+_COLUMNS = ("", "Time", "Cell", RE.symbol, TAU_E.symbol, "Rate", "Verdict", "File")
 
 
 class HistoryTab(QtWidgets.QWidget):
@@ -95,8 +95,8 @@ class HistoryTab(QtWidgets.QWidget):
                 "In use" if cal is active else "",
                 time.strftime("%H:%M:%S", time.localtime(cal.created)),
                 str(entry.cell),
-                quantity(cal.electrode_resistance, "MΩ", cal.resistance_uncertainty),
-                quantity(cal.electrode_tau, "ms"),
+                quantity(cal.electrode_resistance, RE.unit, cal.resistance_uncertainty),
+                quantity(cal.electrode_tau, TAU_E.unit),
                 kilohertz(cal.dt),
                 words,
                 entry.note,
@@ -117,15 +117,13 @@ def _charts(entries: tuple[HistoryEntry, ...], active: Calibration | None) -> li
     cells = np.array([entry.cell for entry in entries])
     used = np.array([cal is active for cal in cals], dtype=bool)
     charts = []
-    for title, label, values, share in (
-        ("Electrode resistance", "Re (MΩ)", [c.electrode_resistance / MOHM for c in cals], 0.1),
-        ("Electrode time constant", "τe (ms)", [c.electrode_tau / MS for c in cals], 0.2),
-    ):
-        y = np.array(values)
+    for name, share in (("electrode_resistance", 0.1), ("electrode_tau", 0.2)):
+        label = PASSIVE[name]
+        y = np.array([getattr(cal, name) for cal in cals]) / label.size
         # Only calibrations in the same cell are joined.
         lines = [Curve(minutes[cells == n], y[cells == n], "aec", style="-o") for n in set(cells)]
         if used.any():
             lines.append(Curve(minutes[used], y[used], "bridge", "in use", "o"))
         x = "Minutes since the first calibration"
-        charts.append(Chart(title, x, label, lines, span_around(y, share)))
+        charts.append(Chart(label.name, x, label.heading, lines, span_around(y, share)))
     return charts

@@ -14,7 +14,8 @@ from ..._blas import one_thread
 from ..._checks import Array
 from ..._errors import CancelledError, InputError
 from ..._findings import Finding
-from ..._viz.charts import MOHM, MS, Curve
+from ..._units import MOHM, MS
+from ..._viz.charts import Curve
 from ...electrode._calibration.accumulator import KernelAccumulator
 from ...electrode._calibration.calibrate import calibrate
 from ...electrode._calibration.result import Calibration

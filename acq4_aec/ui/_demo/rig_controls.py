@@ -10,27 +10,29 @@ from typing import Any
 from pyqtgraph.Qt import QtWidgets
 
 from ..._errors import AECError
+from ..._units import UNITS
 from ...rigs import Amplifier, HCurrent, VirtualRig
 from ...rigs._simulator.parts import MULTICLAMP
+from .._widgets import UnitSpinBox
 
-# Label, part of the rig, field, unit, its size in SI, lowest and highest value, step.
+# Label, part of the rig, field, unit, lowest and highest value, step.
 _DIALS = (
-    ("Bridge", "amplifier", "bridge", "MΩ", 1e6, 0, 1000, 1),
-    ("Neutralisation", "amplifier", "neutralisation", "pF", 1e-12, 0, 50, 0.1),
-    ("Filter", "amplifier", "filter_cutoff", "kHz", 1e3, 0, 100, 1),
-    ("Input range", "amplifier", "input_range", "mV", 1e-3, 1, 10000, 10),
-    ("Slew limit", "amplifier", "slew_rate", "nA/ms", 1e-6, 0, 1000, 1),
-    ("Noise", "amplifier", "noise", "mV", 1e-3, 0, 20, 0.1),
-    ("Mains hum", "amplifier", "hum", "mV", 1e-3, 0, 20, 0.5),
-    ("Electrode R", "electrode", "resistance", "MΩ", 1e6, 1, 1000, 5),
-    ("Electrode C", "electrode", "capacitance", "pF", 1e-12, 0, 100, 1),
-    ("Drift", "electrode", "drift", "MΩ/min", 1e6 / 60, -300, 300, 1),
-    ("Nonlinearity", "electrode", "nonlinearity", "MΩ/nA", 1e15, -100, 100, 1),
+    ("Bridge", "amplifier", "bridge", "MΩ", 0, 1000, 1),
+    ("Neutralisation", "amplifier", "neutralisation", "pF", 0, 50, 0.1),
+    ("Filter", "amplifier", "filter_cutoff", "kHz", 0, 100, 1),
+    ("Input range", "amplifier", "input_range", "mV", 1, 10000, 10),
+    ("Slew limit", "amplifier", "slew_rate", "nA/ms", 0, 1000, 1),
+    ("Noise", "amplifier", "noise", "mV", 0, 20, 0.1),
+    ("Mains hum", "amplifier", "hum", "mV", 0, 20, 0.5),
+    ("Electrode R", "electrode", "resistance", "MΩ", 1, 1000, 5),
+    ("Electrode C", "electrode", "capacitance", "pF", 0, 100, 1),
+    ("Drift", "electrode", "drift", "MΩ/min", -300, 300, 1),
+    ("Nonlinearity", "electrode", "nonlinearity", "MΩ/nA", -100, 100, 1),
 )
 _SWITCHES = (("Inverted current", "amplifier", "inverted"), ("Spiking cell", "cell", "spiking"))
 # Fields that are off when None, which their dials show as zero.
 _OPTIONAL = ("slew_rate",)
-HOLDING_SCALE = ("pA", 1e-12, -20000, 20000, 10)
+HOLDING_SCALE = ("pA", -20000, 20000, 10)
 
 
 class RigControls(QtWidgets.QWidget):
@@ -57,7 +59,7 @@ class RigControls(QtWidgets.QWidget):
                 self.controls[label].setSpecialValueText("none")
         for label, part, field in _SWITCHES:
             self.add_switch(label, partial(self._get, part, field), partial(self._set, part, field))
-        self.add_dial("h current", self._h_conductance, self._set_h, "nS", 1e-9, 0, 1000, 5)
+        self.add_dial("h current", self._h_conductance, self._set_h, "nS", 0, 1000, 5)
         self.controls["h current"].setSpecialValueText("none")
         self.add_switch("MultiClamp circuit", self._is_multiclamp, self._set_multiclamp)
         self.refresh()
@@ -70,10 +72,7 @@ class RigControls(QtWidgets.QWidget):
         self._readers.append(reader)
 
     def add_dial(self, label: str, get: Any, put: Any, *scale: Any) -> None:
-        unit, size, low, high, step = scale
-        dial = QtWidgets.QDoubleSpinBox(suffix=f" {unit}", decimals=1, keyboardTracking=False)
-        dial.setRange(low, high)
-        dial.setSingleStep(step)
+        dial, size = UnitSpinBox(*scale, decimals=1, value=0.0), UNITS[scale[0]]
         dial.setMinimumWidth(dial.fontMetrics().horizontalAdvance("0.0 MΩ/min") + 28)
         dial.valueChanged.connect(lambda value: self.apply(put, value * size))
 

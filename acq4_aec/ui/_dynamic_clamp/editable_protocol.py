@@ -15,6 +15,7 @@ from typing import Any
 
 from ..._equations.parser import CONSTANTS, parse
 from ..._errors import InputError
+from ..._names import free_name
 from ...clamp import KINDS, EquationError, Parameter
 from ...clamp._protocol import FORMAT, VERSION, mechanisms_from_list, protocol_parts
 
@@ -78,8 +79,7 @@ class EditableProtocol:
         return name
 
     def _unused(self, stem: str) -> str:
-        names = (stem, *(f"{stem}{n + 2}" for n in range(len(self.entries))))
-        return next(name for name in names if name not in self.entries)
+        return free_name(stem, self.entries.__contains__)
 
     @property
     def overridden(self) -> bool:

@@ -10,6 +10,7 @@ import numpy as np
 import pyqtgraph as pg
 
 from ..._checks import Array
+from ..._viz.thinning import thinned
 from ...clamp import ClampRun
 
 # Okabe-Ito colours that stand out on ACQ4's black.
@@ -22,12 +23,7 @@ _SHOWN = {"voltage": ("Vm (mV)", 1e3), "current": ("I (nA)", 1e9), "g": ("g (nS)
 
 def envelope(times: Array, values: Array, width: int | None = None) -> tuple[Array, Array]:
     """Return the least and the greatest of every `width` samples; by default for 2000 in all."""
-    width = width or -(-times.size // _BINS)
-    if width <= 2:
-        return np.array(times), np.array(values)
-    starts = np.arange(0, times.size, width)
-    extremes = np.minimum.reduceat(values, starts), np.maximum.reduceat(values, starts)
-    return np.repeat(times[starts], 2), np.column_stack(extremes).ravel()
+    return thinned(times, values, width or -(-times.size // _BINS))
 
 
 class LoopPlots(pg.GraphicsLayoutWidget):

@@ -16,19 +16,19 @@ _NONE = "none"
 _TIMINGS = {"hardware_timed": "Hardware timed", "on_demand": "On demand"}
 # Setting: its label, its help, and the arguments of its field.
 _FIELDS = {
-    "max_current": ("Current limit", "On the whole command.", ("pA", 1e-12, 1, 1e6, 100)),
+    "max_current": ("Current limit", "On the whole command.", ("pA", 1, 1e6, 100)),
     "junction_potential": (
         "Junction potential",
         "Subtracted from the potential that the equations see and the file holds.",
-        ("mV", 1e-3, -50, 50, 0.5),
+        ("mV", -50, 50, 0.5),
     ),
-    "min_voltage": ("Trip below", "The lowest plausible potential.", ("mV", 1e-3, -1e3, 1e3, 10)),
-    "max_voltage": ("Trip above", "The highest plausible potential.", ("mV", 1e-3, -1e3, 1e3, 10)),
+    "min_voltage": ("Trip below", "The lowest plausible potential.", ("mV", -1e3, 1e3, 10)),
+    "max_voltage": ("Trip above", "The highest plausible potential.", ("mV", -1e3, 1e3, 10)),
 }
 
 
 class LoopSettingsForm(QtWidgets.QWidget):
-    """A column for each cell, and what they share. It edits a `EditableProtocol` in place.
+    """A column for each cell, and what they share. It edits an `EditableProtocol` in place.
 
     Signals
     -------
@@ -63,8 +63,7 @@ class LoopSettingsForm(QtWidgets.QWidget):
         for box in (clamp, role):
             box.currentIndexChanged.connect(self._read)
         for key, (_, tip, arguments) in _FIELDS.items():
-            column[key] = field = UnitSpinBox(*arguments)
-            field.setToolTip(tip)
+            column[key] = field = UnitSpinBox(*arguments, tip=tip)
             field.valueChanged.connect(self._read)
         return column
 

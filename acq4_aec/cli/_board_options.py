@@ -43,7 +43,11 @@ def add_board_options(parser: argparse.ArgumentParser, preset: str, *, several: 
     add("--seed", type=int, metavar="N", help="for the calibration's noise and the virtual rig")
 
     add = parser.add_argument_group("the virtual rig (used unless a board is named)").add_argument
-    add("--preset", metavar="NAME", help=f"sharp, patch or model_cell (default: {preset})")
+    add(
+        "--preset",
+        metavar="NAME",
+        help=f"sharp, patch, pyramidal, interneuron or model_cell (default: {preset})",
+    )
     add(
         "--real-time", action="store_true", help="keep to the clock, and miss ticks as a board does"
     )

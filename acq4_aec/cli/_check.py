@@ -55,7 +55,8 @@ def _run(args: argparse.Namespace) -> int:
     nominal = ModelCell(10e6, 500e6)
     if isinstance(board, VirtualBoard):
         rig = board.rigs[0]
-        nominal = ModelCell(rig.electrode.resistance, rig.cell.resistance or 1.0, rig.cell.rest)
+        membrane = rig.cell.input_resistance or 1.0
+        nominal = ModelCell(rig.electrode.resistance, membrane, rig.cell.rest)
     cell = ModelCell(
         1e6 * (args.electrode_resistance or 0) or nominal.electrode,
         1e6 * (args.membrane_resistance or 0) or nominal.membrane,

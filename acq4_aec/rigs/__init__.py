@@ -11,9 +11,10 @@ from ._realtime.boards import (
     VirtualBoard,
 )
 from ._realtime.loop import Loop
+from ._simulator.cell import Background, Cell, Dendrite, HCurrent
 from ._simulator.closed_loop import closed_loop
 from ._simulator.discontinuous import DiscontinuousClamp
-from ._simulator.parts import Amplifier, Background, Cell, Course, Dendrite, Electrode, HCurrent
+from ._simulator.parts import Amplifier, Course, Electrode
 from ._simulator.rig import VirtualRig
 from ._simulator.sweep import SimulatedSweep
 

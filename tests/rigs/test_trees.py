@@ -49,7 +49,7 @@ def cell(request, name):
 def test_reconstructions_have_their_listed_impedances(name, cell):
     capacitance, impedances = CELLS[name][3:]
     assert cell.total_capacitance * 1e12 == pytest.approx(capacitance, abs=0.5)
-    tolerance = 0.02 if name == "ca1_n120" else 0.005  # its soma of 12 points is one node here
+    tolerance = 0.02 if name == "ca1_n120" else 0.005  # the only soma of many points
     assert abs(cell.impedance([0, 100, 1000])) / 1e6 == pytest.approx(impedances, rel=tolerance)
 
 

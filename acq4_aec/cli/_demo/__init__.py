@@ -28,9 +28,8 @@ def register(subparsers: Any) -> None:
     )
     parser.add_argument(
         "--preset",
-        default="sharp",
         choices=("sharp", "patch", "model_cell", "bath", "pyramidal", "interneuron"),
-        help="the virtual rig; model_cell and bath do not spike (default: %(default)s)",
+        help="one virtual rig (default: the sharp electrode, then a patch pipette on a tree)",
     )
     parser.add_argument("--seed", type=int, default=0, help="for all noise (default: %(default)s)")
     window = parser.add_mutually_exclusive_group()
@@ -47,9 +46,8 @@ def run(args: argparse.Namespace) -> int:
 
         if args.json or args.seed < 0:
             raise InputError("--gui and --acq4 take no --json, and a --seed of zero or more.")
-        if args.gui:
-            return open_panel(args.preset, args.seed)
-        return open_acq4(args.out, args.preset, args.seed)
+        preset = args.preset or "sharp"
+        return open_panel(preset, args.seed) if args.gui else open_acq4(args.out, preset, args.seed)
 
     from .experiment import run_demo
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -23,7 +22,8 @@ from ...io._files import as_path, write_atomically
 from ...rigs import Cell, SimulatedSweep, VirtualRig, closed_loop
 from .._console import format_findings, print_json, print_rows, progress
 
-_DT = 1e-4
+_TREE = "pyramidal"
+_DT, _TREE_DT = 1e-4, 5e-5  # a patch pipette is told from a small soma by its first 0.1 ms
 _CALIBRATION_TIME, _SWEEP_TIME = 5.0, 2.0
 _BEFORE_SPIKE, _AFTER_SPIKE = 1e-3, 4e-3  # s left out of the error between spikes
 
@@ -37,17 +37,36 @@ _ESTIMATES = {
 }
 
 
-def run_demo(out: str, preset: str, seed: int, *, as_json: bool) -> None:
-    """Run the experiment, write its figures to the folder `out`, and print the report."""
-    rig = VirtualRig(preset, seed=seed)
+def run_demo(out: str, preset: str | None, seed: int, *, as_json: bool) -> None:
+    """Run the experiment, write its figures to the folder `out`, and print the report.
+
+    Without a `preset` it runs on the sharp electrode, and again on the pyramidal cell.
+    """
+    rig = VirtualRig(preset or "sharp", seed=seed)
     folder = _folder(out)
-    random = np.random.default_rng([seed, 1])
-    rig.cell = replace(rig.cell, spiking=preset in ("sharp", "patch"))
-    progress("Injecting noise (the first run also compiles the virtual rig)")
-    noise = stimuli.white_noise(_CALIBRATION_TIME, _DT, _amplitude(rig.cell), seed=random)
-    cal = calibrate(rig.record(noise, _DT))
+    report = _experiment(rig, preset or "sharp", seed, folder / "demo")
+    if preset is None:
+        report[_TREE] = _experiment(
+            VirtualRig(_TREE, seed=seed), _TREE, seed, folder / f"demo_{_TREE}"
+        )
+    if as_json:
+        print_json(report)
+        return
+    _print_report(report)
+    if preset is None:
+        print()
+        _print_report(report[_TREE])
+
+
+def _experiment(rig: VirtualRig, preset: str, seed: int, stem: Path) -> dict[str, Any]:
+    """Return the report on one rig. The paths of its figures begin with `stem`."""
+    random, dt = np.random.default_rng([seed, 1]), _TREE_DT if rig.cell.tree else _DT
+    rig.cell = replace(rig.cell, spiking=preset not in ("model_cell", "bath"))
+    progress(f"Injecting noise into '{preset}' (the first run also compiles the virtual rig)")
+    noise = stimuli.white_noise(_CALIBRATION_TIME, dt, _amplitude(rig.cell, dt), seed=random)
+    cal = calibrate(rig.record(noise, dt))
     progress("Compensating a fresh sweep")
-    sweep = rig.simulate(_drive(rig.cell, random), _DT)
+    sweep = rig.simulate(_drive(rig.cell, dt, random), dt)
     progress("Drawing")
     figures = {
         "calibration": calibration_figure(cal),
@@ -58,7 +77,7 @@ def run_demo(out: str, preset: str, seed: int, *, as_json: bool) -> None:
         progress("Injecting conductances (the first run also compiles the loop)")
         run, clamped = _dynamic_clamp(rig, cal, seed)
         figures["dynamic_clamp"] = run_figure(run)
-    report = {
+    return {
         "preset": preset,
         "seed": seed,
         **{name: getattr(cal, name) for name in (*_ESTIMATES, "resistance_uncertainty")},
@@ -66,15 +85,14 @@ def run_demo(out: str, preset: str, seed: int, *, as_json: bool) -> None:
         "true": _true_values(rig),
         **_errors(cal, sweep, rig.cell.spiking),
         "dynamic_clamp": clamped,
-        "figures": [_write(folder, name, figure) for name, figure in figures.items()],
+        "figures": [_write(stem, name, figure) for name, figure in figures.items()],
     }
-    (print_json if as_json else _print_report)(report)
 
 
 def _dynamic_clamp(rig: VirtualRig, cal: Calibration, seed: int) -> tuple[ClampRun, dict[str, Any]]:
     """Inject synaptic noise in proportion to the leak, and again with an ideal second electrode."""
     usual = ConductanceNoise().parameters
-    share = 50e6 / rig.cell.resistance
+    share = 50e6 / rig.cell.input_resistance
     sizes = {name: share * usual[name] for name in ("ge0", "gi0", "sigma_e", "sigma_i")}
     loop = Controller(ConductanceNoise(**sizes, seed=seed, name="noise"), cal)
     run, ideal = (closed_loop(loop, rig, _SWEEP_TIME, ideal=ideal) for ideal in (False, True))
@@ -99,29 +117,30 @@ def _folder(out: str) -> Path:
     return folder
 
 
-def _write(folder: Path, name: str, figure: StandaloneFigure) -> Path:
-    return write_atomically(folder / f"demo_{name}.png", figure.png(), overwrite=True)
+def _write(stem: Path, name: str, figure: StandaloneFigure) -> Path:
+    return write_atomically(stem.with_name(f"{stem.name}_{name}.png"), figure.png(), overwrite=True)
 
 
-def _amplitude(cell: Cell) -> float:
+def _amplitude(cell: Cell, dt: float) -> float:
     """Return the white noise that moves the membrane by 1 mV RMS, but at most 0.5 nA."""
     if cell.resistance == 0:
         return 5e-10
-    return min(5e-10, 1e-3 / math.sqrt(_DT * cell.resistance / (6 * cell.capacitance)))
+    impedance = cell.impedance(np.arange(0.5, 0.5 / dt))  # at each hertz up to half the rate
+    return min(5e-10, 1e-3 / float(np.sqrt(np.mean(np.abs(impedance) ** 2) / 3)))
 
 
-def _drive(cell: Cell, random: np.random.Generator) -> Array:
+def _drive(cell: Cell, dt: float, random: np.random.Generator) -> Array:
     """Return slow noise that makes the cell fire, plus fast noise that a bridge cannot follow."""
-    mean = 0.017 / (cell.resistance or 50e6)
-    slow = stimuli.ou_noise(_SWEEP_TIME, _DT, 0.7 * mean, 5e-3, holding=mean, seed=random)
-    return slow + stimuli.white_noise(_SWEEP_TIME, _DT, _amplitude(cell) / 3, seed=random)
+    mean = 0.017 / (cell.input_resistance or 50e6)
+    slow = stimuli.ou_noise(_SWEEP_TIME, dt, 0.7 * mean, 5e-3, holding=mean, seed=random)
+    return slow + stimuli.white_noise(_SWEEP_TIME, dt, _amplitude(cell, dt) / 3, seed=random)
 
 
 def _true_values(rig: VirtualRig) -> dict[str, float]:
     return {
         "electrode_resistance": rig.electrode.resistance,
         "electrode_tau": rig.electrode.resistance * rig.electrode.capacitance,
-        "membrane_resistance": rig.cell.resistance,
+        "membrane_resistance": rig.cell.input_resistance,
         "membrane_tau": rig.cell.resistance * rig.cell.capacitance,
         "resting_potential": rig.cell.rest,
     }
@@ -131,8 +150,9 @@ def _errors(cal: Calibration, sweep: SimulatedSweep, spiking: bool) -> dict[str,
     truth, recording = sweep.filtered_membrane, sweep.recording
     spikes = np.flatnonzero((truth[:-1] < 0) & (truth[1:] >= 0) & spiking)
     between = np.ones(truth.size, bool)
+    before, after = round(_BEFORE_SPIKE / recording.dt), round(_AFTER_SPIKE / recording.dt)
     for at in spikes:
-        between[max(at - round(_BEFORE_SPIKE / _DT), 0) : at + round(_AFTER_SPIKE / _DT)] = False
+        between[max(at - before, 0) : at + after] = False
     errors = {
         "raw": recording.voltage - truth,
         "bridge": cal.bridge(recording).voltage - truth,
@@ -156,7 +176,7 @@ def _print_report(report: dict[str, Any]) -> None:
         rows[label] = f"{measured:<22}{quantity(report['true'][name], unit)}"
     print_rows(rows)
     if report["spikes"]:
-        print("  The true membrane figures are the leak's; channels open at rest lower them a bit.")
+        print("  The true membrane values are the leak's; channels open at rest lower them a bit.")
     print(format_findings(report["findings"]) or "  No findings.")
 
     print(f"\nRMS error against the true potential ({_SWEEP_TIME:g} s, {report['spikes']} spikes)")

@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 
 from ..._errors import InputError
+from .cell import Background, Cell, HCurrent, compartments
 from .integrator import amplified, resistance
-from .parts import Amplifier, Background, Cell, Course, Electrode, HCurrent, compartments
+from .parts import Amplifier, Course, Electrode
 from .records import RAIL, READING, TRUTH
 from .spiking import h_activation, steady_gates, steady_inflow
 
@@ -223,16 +224,16 @@ def _steady_potential(c: Any, current: float, dendritic: float) -> float:
         return passive
     from scipy.optimize import brentq
 
+    # Fields of a record are slow to read, and the search below takes a hundred steps.
+    excitable, channels = c.excitable, (c.threshold, c.k_gain, c.m_gain)
+    gh, h_gate, eh = c.h_conductance, (c.h_half_activation, c.h_slope), c.h_reversal
+
     def inflow(v: float) -> float:
-        h = c.h_conductance * h_activation(v, c.h_half_activation, c.h_slope) * (c.h_reversal - v)
-        return (
-            total * (passive - v)
-            + c.excitable * steady_inflow(v, c.threshold, c.k_gain, c.m_gain)
-            + h
-        )
+        h = gh * h_activation(v, *h_gate) * (eh - v)
+        return total * (passive - v) + excitable * steady_inflow(v, *channels) + h
 
     if not c.spiking:
-        low, high = sorted((passive, c.h_reversal))
+        low, high = sorted((passive, eh))
         return brentq(inflow, low - 1e-3, high + 1e-3, xtol=1e-14)
     below = min(passive, -0.1) - 1e-3
     for v in np.arange(-0.1, c.threshold + 2e-3, 5e-4):

@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from functools import cache, partial
 
-from .parts import Cell, Electrode
+from .cell import Cell
+from .parts import Electrode
 
 # A tree takes a moment to reduce, so each cell is made when it is first asked for.
 PRESETS: dict[str, tuple[Electrode, Callable[[], Cell]]] = {

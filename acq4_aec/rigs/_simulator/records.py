@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from .parts import MAX_FILTER_ORDER, MAX_KNOTS, MAX_MODES, MAX_SEGMENTS
+from .cell import MAX_MODES
+from .parts import MAX_FILTER_ORDER, MAX_KNOTS, MAX_SEGMENTS
 
 BRANCHES = MAX_MODES + 1  # compartments that join the soma: a tree's modes, then a dendrite
 NODES = MAX_SEGMENTS + 1 + BRANCHES  # the electrode's from the amplifier on, the soma, and those

@@ -13,8 +13,9 @@ from ..._checks import finite, not_negative, seeded_generator, signal
 from ..._errors import InputError
 from ...recording import Recording, SignalPath
 from .build_circuit import settle, wire
+from .cell import Cell
 from .integrator import follow_course, resistance
-from .parts import Amplifier, Cell, Electrode, require
+from .parts import Amplifier, Electrode, require
 from .presets import PRESETS, preset_parts
 from .records import CIRCUIT, LIVE, RING, SHORTEST_STEP, STATE
 from .stepping import Core, in_order, run

@@ -9,7 +9,7 @@ from scipy.linalg import eigh
 from scipy.signal import lfilter
 
 from ..._checks import Array
-from .parts import Cell, compartments
+from .cell import Cell, compartments
 
 
 def clamp_current(cell: Cell, access: float, command: Array, dt: float, holding: float) -> Array:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import gc
 import signal
-from functools import partial
 from typing import Any
 
 import pyqtgraph as pg
@@ -17,22 +16,44 @@ from .._calibration.amplifier_channel import VirtualChannel
 from .._calibration.panel import CalibrationPanel
 from .rig_controls import HOLDING_SCALE, RigControls
 
+_NAMES = {
+    "sharp": "Sharp",
+    "patch": "Patch",
+    "model_cell": "Model cell",
+    "bath": "Bath",
+    "pyramidal": "Patch on a tree",
+    "interneuron": "Patch on a tree",
+}
+
 
 class DemoWindow(QtWidgets.QWidget):
-    """The panel, with the virtual rig's knobs beside it."""
+    """The panel on two virtual rigs, with the knobs of the chosen one beside it.
+
+    The second is a patch pipette on a tree, or the sharp electrode if the first is on a tree.
+    """
 
     def __init__(self, preset: str = "sharp", seed: int | None = None, paced: bool = True) -> None:
         super().__init__(windowTitle="AEC calibration on a virtual rig")
-        self.station = station = VirtualChannel(VirtualRig(preset, seed=seed), paced=paced)
-        self._cell = station.circuit.cell if station.circuit.cell.resistance else Cell()
-        self.panel = CalibrationPanel([station])
-        self.knobs = knobs = RigControls(lambda: station.circuit, rows=20)
+        other = "sharp" if VirtualRig(preset).cell.tree else "pyramidal"
+        self._stations = [
+            VirtualChannel(VirtualRig(name, seed=seed), _NAMES[name], paced=paced)
+            for name in (preset, other)
+        ]
+        self._cells = {
+            each: each.circuit.cell if each.circuit.cell.resistance else Cell()
+            for each in self._stations
+        }
+        self.panel = CalibrationPanel(self._stations)
+        self.knobs = knobs = RigControls(lambda: self.station.circuit, rows=20)
         knobs.grid.setVerticalSpacing(6)
-        knobs.add_switch("In a cell", lambda: station.circuit.cell.resistance > 0, self._impale)
-        holding = partial(getattr, station, "holding"), partial(setattr, station, "holding")
-        knobs.add_dial("Holding", *holding, *HOLDING_SCALE)
+        knobs.add_switch(
+            "In a cell", lambda: self.station.circuit.cell.resistance > 0, self._impale
+        )
+        knobs.add_dial("Holding", lambda: self.station.holding, self._hold, *HOLDING_SCALE)
         knobs.add_parts()
-        knobs.add_switch("Manual bridge", lambda: not station.switches_bridge, self._manual_bridge)
+        knobs.add_switch(
+            "Manual bridge", lambda: not self.station.switches_bridge, self._manual_bridge
+        )
         box = QtWidgets.QGroupBox("Virtual rig")
         QtWidgets.QVBoxLayout(box).addWidget(knobs)
         box.layout().setContentsMargins(0, 6, 0, 0)
@@ -41,10 +62,19 @@ class DemoWindow(QtWidgets.QWidget):
         layout.addWidget(self.panel, 1)
         layout.addWidget(box)
         self.panel.worker.sigChanged.connect(knobs.refresh)
+        self.panel.chooser.currentIndexChanged.connect(knobs.refresh)
         self.resize(1300, 680)
 
+    @property
+    def station(self) -> VirtualChannel:
+        """The rig that is chosen in the panel."""
+        return self._stations[self.panel.chooser.currentIndex()]
+
+    def _hold(self, current: float) -> None:
+        self.station.holding = current
+
     def _impale(self, inside: bool) -> None:
-        self.station.circuit.cell = self._cell if inside else preset_parts("bath")[1]
+        self.station.circuit.cell = self._cells[self.station] if inside else preset_parts("bath")[1]
         if inside:
             self.station.history.begin_cell("the electrode has entered a cell")
 

@@ -7,7 +7,7 @@ from importlib.util import resolve_name
 from pathlib import Path
 
 
-def source_files(module: str) -> list[Path]:
+def imported_files(module: str) -> list[Path]:
     """Return the file of a loaded `module`, and those of its package that it imports, however deep.
 
     Only imports at the top of a file count, because compiled code can use no others.
@@ -30,9 +30,9 @@ def source_files(module: str) -> list[Path]:
 
 
 def source_digest(module: str) -> int:
-    """Return a number that changes with any of `source_files`."""
+    """Return a number that changes with any of `imported_files`."""
     digest = hashlib.sha256()
-    for path in source_files(module):
+    for path in imported_files(module):
         if path.suffix == ".py":
             digest.update(path.read_bytes())
     return int.from_bytes(digest.digest()[:7], "big")

@@ -4,14 +4,14 @@ import importlib
 import sys
 from pathlib import Path
 
-from acq4_aec._source_digest import source_digest, source_files
+from acq4_aec._source_digest import imported_files, source_digest
 from acq4_aec.clamp._engine.step import entries
 from acq4_aec.clamp._engine.trips import check_voltage
 from acq4_aec.clamp._mechanisms.time_courses import MAX_CELLS
 
 
 def test_the_step_depends_on_the_trip_code_and_on_the_constants_of_its_records():
-    files = source_files(entries.__module__)
+    files = imported_files(entries.__module__)
     assert Path(check_voltage.py_func.__code__.co_filename) in files
     assert any(f"MAX_CELLS = {MAX_CELLS}" in path.read_text(encoding="utf-8") for path in files)
 

@@ -58,21 +58,21 @@ class Trend:
         return trend_figure(self.outcomes)
 
 
-def survey(path: Path, device: str | None = None) -> SelectionInfo:
+def describe_selection(path: Path, device: str | None = None) -> SelectionInfo:
     """Look at a file or folder. Of many sweeps it reads three, and an analysis need suit one."""
     if record := record_of(path):
         stored = load_outcome(record)
         return SelectionInfo(f"A stored result for {stored.source}", stored=stored)
     selection = select(path, device)
-    places = selection.places
-    spread = dict.fromkeys([places[0], places[len(places) // 2], places[-1]])
+    locations = selection.locations
+    spread = dict.fromkeys([locations[0], locations[len(locations) // 2], locations[-1]])
     samples: dict[str, StoredSweep] = {}
     errors = []
-    for place in dict.fromkeys([*spread, *places]):
-        if samples and place not in spread:
+    for location in dict.fromkeys([*spread, *locations]):
+        if samples and location not in spread:
             break
         try:
-            samples[place.name] = _potential(place, place.read(), prefer_fit=False)
+            samples[location.name] = _potential(location, location.read(), prefer_fit=False)
         except AECError as error:
             errors.append(error)
     if not samples:
@@ -111,44 +111,46 @@ def analyse(
     list of AnalysisRecord
         One for each sweep, after a summary if there are several.
     """
-    places = selection.places if sweep is None else selection.places[sweep : sweep + 1]
+    locations = selection.locations if sweep is None else selection.locations[sweep : sweep + 1]
     outcomes, trials = [], []
 
-    def read(place: SweepLocation) -> StoredSweep:
-        stored = place.read()
-        return stored if name == "fit" else _potential(place, stored, options.prefer_fit)
+    def read(location: SweepLocation) -> StoredSweep:
+        stored = location.read()
+        return stored if name == "fit" else _potential(location, stored, options.prefer_fit)
 
-    for each in each_sweep(places, read, partial(_analyse_sweep, name, options), progress):
+    for each in each_sweep(locations, read, partial(_analyse_sweep, name, options), progress):
         refusal = findings_of(each.error) if each.error else ()
         outcome, spikes = each.result or (_blank(name, each.where, findings=refusal), None)
         outcomes.append(outcome)
         trials += [] if spikes is None else [spikes]
         finished(outcome)
-    if len(places) > 1:
+    if len(locations) > 1:
         progress("summary", 1.0)
         outcomes.insert(0, _summary(selection, name, outcomes, trials))
         finished(outcomes[0])
     return outcomes
 
 
-def _blank(name: str, place: SweepLocation, **known: Any) -> AnalysisRecord:
-    return AnalysisRecord(analysis=name, source=place.name, sweep=place.number, **known)
+def _blank(name: str, location: SweepLocation, **known: Any) -> AnalysisRecord:
+    return AnalysisRecord(analysis=name, source=location.name, sweep=location.number, **known)
 
 
 def _analyse_sweep(
-    name: str, options: Options, place: SweepLocation, sweep: StoredSweep, progress: ShareDone
+    name: str, options: Options, location: SweepLocation, sweep: StoredSweep, progress: ShareDone
 ) -> tuple[AnalysisRecord, Spikes | None]:
     ANALYSES[name].applies(sweep)
     found = ANALYSES[name].run(sweep, options, lambda part: progress(_COMPUTING * part))
     found.findings += _reading_findings(sweep)
-    blank = _blank(name, place, trace="raw" if name == "fit" else sweep.trace)
+    blank = _blank(name, location, trace="raw" if name == "fit" else sweep.trace)
     outcome = _drawn(blank, found, progress)
-    return store(outcome, place.path.parent, place.stem(name), found.compensated), found.spikes
+    return store(
+        outcome, location.path.parent, location.stem(name), found.compensated
+    ), found.spikes
 
 
-def _potential(place: SweepLocation, sweep: StoredSweep, prefer_fit: bool) -> StoredSweep:
+def _potential(location: SweepLocation, sweep: StoredSweep, prefer_fit: bool) -> StoredSweep:
     if sweep.run is None and (prefer_fit or sweep.recording.raw is None):
-        return place.with_fit(sweep) or sweep
+        return location.with_fit(sweep) or sweep
     return sweep
 
 
@@ -228,7 +230,7 @@ def _reading_findings(sweep: StoredSweep) -> list[Finding]:
 
 
 def _description(selection: Selection, sample: StoredSweep) -> str:
-    recording, count = sample.recording, len(selection.places)
+    recording, count = sample.recording, len(selection.locations)
     what, protocol = "sweep", ""
     if sample.run is not None:
         kinds = ", ".join(entry["kind"] for entry in sample.run.protocol["mechanisms"])

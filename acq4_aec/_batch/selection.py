@@ -112,7 +112,7 @@ class Selection:
 
     path: Path
     kind: str
-    places: tuple[SweepLocation, ...]
+    locations: tuple[SweepLocation, ...]
     device: str = ""
     devices: tuple[str, ...] = ()
 
@@ -154,6 +154,6 @@ def _folder(path: Path, device: str | None) -> Selection:
             "folder or a file. `acq4-aec compensate FOLDER --fit` fits a whole tree."
         )
     chosen = device if device in devices else devices[0]
-    places = tuple(SweepLocation(file, n) for n, file in enumerate(sweep_files(path, chosen)))
+    locations = tuple(SweepLocation(file, n) for n, file in enumerate(sweep_files(path, chosen)))
     kind = "ACQ4 sequence" if runs else "ACQ4 sweep folder"
-    return Selection(path, kind, places, chosen, tuple(devices))
+    return Selection(path, kind, locations, chosen, tuple(devices))

@@ -21,7 +21,7 @@ _EXCITATION, _INHIBITION = COLOURS["bridge"], COLOURS["aec"]
 
 
 def conductance_figure(estimate: ConductanceEstimate) -> StandaloneFigure:
-    """Draw the trace if it is at hand, the four figures, and the spectrum of the fit's errors."""
+    """Draw the trace if it is at hand, the four values, and the spectrum of the fit's errors."""
     rows = report_rows(_summary(estimate), estimate.findings)
     heights = [*([] if estimate.recording is None else [2.8]), 3.0, LINE * (len(rows) + 1)]
     figure = StandaloneFigure(11, sum(heights))

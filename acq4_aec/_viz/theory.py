@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 
 def theory_figure(check: TheoryCheck) -> StandaloneFigure:
-    """Draw what was measured and what was predicted, above the verdict and the figures."""
+    """Draw what was measured and what was predicted, above the verdict and the values."""
     summary = [*check.verdict.replace(". ", ".\n").splitlines(), *map(str, check.comparisons)]
     figure, left, right = reported(summary, check.findings)
     if check.kind == "square_wave":

@@ -71,7 +71,7 @@ class PassiveCell:
             raise CalibrationError(calibration.findings)
         if any(finding.code == "spiking" for finding in calibration.findings):
             raise InputError(
-                "The cell fired during this calibration, so its membrane's figures are not the "
+                "The cell fired during this calibration, so its membrane's values are not the "
                 "passive ones. Calibrate with the cell held lower, or use a membrane test."
             )
         resistance, tau = calibration.membrane_resistance, calibration.membrane_tau

@@ -76,8 +76,8 @@ def _run(args: argparse.Namespace) -> int:
         _draw(calibration, plot, args)
     if args.json:
         names = ("electrode_resistance", *SUMMARY_FIELDS, *_ALSO_REPORTED)
-        figures = {name: getattr(calibration, name) for name in names}
-        print_json({"input": args.file, **figures, "output": out, "plot": plot})
+        values = {name: getattr(calibration, name) for name in names}
+        print_json({"input": args.file, **values, "output": out, "plot": plot})
     else:
         print(f"{args.file}: {recording.duration:g} s at {1e-3 / recording.dt:g} kHz")
         _report(calibration)

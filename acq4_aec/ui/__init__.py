@@ -1,1 +1,1 @@
-"""Panels and figures."""
+"""Qt panels, usable without ACQ4. Each sub-package is one window; start at its `panel` or `tab`."""

@@ -8,7 +8,7 @@ import pytest
 import acq4_aec as aec
 from acq4_aec import stimuli
 from acq4_aec._batch.analyses import Options
-from acq4_aec._batch.run_analysis import analyse, survey
+from acq4_aec._batch.run_analysis import analyse, describe_selection
 from acq4_aec._batch.selection import select
 from acq4_aec._errors import CancelledError
 from acq4_aec.analysis._conductances.compare_injected import recover
@@ -53,9 +53,9 @@ def test_frozen_noise_gives_the_checks_and_reliability(tmp_path, undrawn):
 def test_the_fit_of_another_recording_is_not_used(tmp_path, undrawn):
     path = aec.write(tmp_path / "Clamp1.ma", passive())
     analyse(select(path), "fit", Options())
-    assert survey(path).sample.recording.raw is not None
+    assert describe_selection(path).sample.recording.raw is not None
     aec.write(path, passive(1), overwrite=True)
-    assert survey(path).sample.recording.raw is None
+    assert describe_selection(path).sample.recording.raw is None
 
 
 def test_cancelling_keeps_finished_sweeps_and_makes_no_summary(tmp_path, undrawn):
@@ -75,7 +75,7 @@ def test_a_folder_offers_its_clamps_and_not_its_results(tmp_path):
     for name in ("Clamp1", "Clamp2", "AEC_Clamp1_validation_000"):
         aec.write(tmp_path / f"{name}.ma", passive())
     chosen = select(tmp_path, "Clamp2")
-    assert chosen.devices == ("Clamp1", "Clamp2") and chosen.places[0].path.stem == "Clamp2"
+    assert chosen.devices == ("Clamp1", "Clamp2") and chosen.locations[0].path.stem == "Clamp2"
     assert select(tmp_path, "Clamp7").device == "Clamp1"
 
 
@@ -84,7 +84,7 @@ def test_a_further_cell_of_a_run_gets_only_its_spikes(tmp_path):
     entry = sweep_info(status="compensated", dynamic_clamp={"run_file": "Clamp1.ma", "cell": 1})
     layout = sweep_layout(sweep.voltage, sweep.voltage, sweep.current, DT, {"AEC": entry})
     (tmp_path / "Clamp2.ma").write_bytes(metaarray_bytes(*layout))
-    verdicts = survey(tmp_path).verdicts
+    verdicts = describe_selection(tmp_path).verdicts
     assert [name for name, (applies, _) in verdicts.items() if applies] == ["spikes"]
     assert "Clamp1.ma" in verdicts["conductances"][1]
 
@@ -118,7 +118,7 @@ def test_a_failed_write_leaves_nothing_and_numbers_are_never_reused(tmp_path, mo
 def test_unreadable_records(tmp_path, content, words):
     (path := tmp_path / "AEC_a_fit_000.json").write_text(content, encoding="ascii")
     with pytest.raises(aec.AECError, match=words):
-        survey(path)
+        describe_selection(path)
 
 
 def test_recovery_allows_for_constant_mechanisms_and_a_late_start():

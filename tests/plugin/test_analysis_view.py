@@ -49,11 +49,11 @@ def press(view, analysis):
 
 
 def applying(view):
-    return {name for name, (applies, _) in view.survey.verdicts.items() if applies}
+    return {name for name, (applies, _) in view.selected.verdicts.items() if applies}
 
 
-def record(manager, place, name, command=NOISE):
-    directory = place.mkdir(name)
+def record(manager, location, name, command=NOISE):
+    directory = location.mkdir(name)
     run(manager, command, store=directory)
     return directory
 
@@ -72,8 +72,8 @@ def test_a_fit_is_stored_indexed_and_viewable(manager, view, folder):
     from pyqtgraph.configfile import readConfigFile
 
     sweep = record(manager, folder, "noise_000")
-    place = Path(sweep.name())
-    before = (place / "Clamp1.ma").read_bytes()
+    location = Path(sweep.name())
+    before = (location / "Clamp1.ma").read_bytes()
     select(manager, view, sweep["Clamp1.ma"])
     assert "0.5 s at 10 kHz" in view.heading.text() and applying(view) == {"fit", "spikes"}
     assert "not white noise" in view.report.toPlainText() and view.view.preview.isVisible()
@@ -83,7 +83,7 @@ def test_a_fit_is_stored_indexed_and_viewable(manager, view, folder):
 
     names = {f"AEC_Clamp1_fit_000{end}" for end in (".ma", ".json", "_fit.png")}
     assert set(sweep.ls()) == {"Clamp1.ma", *names}
-    index = readConfigFile(str(place / ".index"))
+    index = readConfigFile(str(location / ".index"))
     viewer = manager.getModule("Data Manager").ui.dataViewWidget
     for name in names:
         assert index[name]["electrode_resistance"] == pytest.approx(70e6, rel=0.05)
@@ -91,9 +91,9 @@ def test_a_fit_is_stored_indexed_and_viewable(manager, view, folder):
         viewer.setCurrentFile(sweep[name])
         assert bool(viewer._widgets) != name.endswith(".json")
     assert PatchEPhys.getClampFile(sweep) is sweep["Clamp1.ma"]
-    stored = read_compensated(place / "AEC_Clamp1_fit_000.ma")
-    np.testing.assert_array_equal(stored.raw, aec.read(place).voltage)
-    content = json.loads((place / "AEC_Clamp1_fit_000.json").read_text(encoding="ascii"))
+    stored = read_compensated(location / "AEC_Clamp1_fit_000.ma")
+    np.testing.assert_array_equal(stored.raw, aec.read(location).voltage)
+    content = json.loads((location / "AEC_Clamp1_fit_000.json").read_text(encoding="ascii"))
     assert content["settings"] == {"window": 0.25, "p": 0.5, "model": "rc", "restore_spikes": True}
 
     # The fit now serves the other analyses of the raw sweep, and nothing is ever replaced.
@@ -102,7 +102,7 @@ def test_a_fit_is_stored_indexed_and_viewable(manager, view, folder):
     assert "fitted in AEC_Clamp1_fit_000.ma" in press(view, "spikes")
     assert view.outcomes[0].values["spikes"] == 0
     assert "AEC_Clamp1_spikes_001" in press(view, "spikes")
-    assert (place / "Clamp1.ma").read_bytes() == before
+    assert (location / "Clamp1.ma").read_bytes() == before
 
     select(manager, view, sweep["AEC_Clamp1_fit_000_fit.png"])
     assert view.outcomes[0].values == content["values"] and not view.run.isEnabled()
@@ -238,8 +238,8 @@ def test_a_browsed_abf_file(view, recordings, tmp_path_factory, monkeypatch):
     from acq4.util import Qt
 
     pytest.importorskip("pyabf")
-    place = tmp_path_factory.mktemp("elsewhere")
-    path = shutil.copy(recordings / "abf" / "File_axon_5.abf", place)
+    location = tmp_path_factory.mktemp("elsewhere")
+    path = shutil.copy(recordings / "abf" / "File_axon_5.abf", location)
     monkeypatch.setattr(Qt.QFileDialog, "getOpenFileName", lambda *_: (str(path), ""))
     view.browse.menu().actions()[0].trigger()
     settle(view)
@@ -249,5 +249,5 @@ def test_a_browsed_abf_file(view, recordings, tmp_path_factory, monkeypatch):
     press(view, "spikes")
     above = aec.read(path, sweep=8).voltage > 0
     assert view.outcomes[0].values["spikes"] == np.sum(above[1:] & ~above[:-1]) > 0
-    assert (place / "AEC_File_axon_5_abf_sweep8_spikes_000.json").is_file()
-    assert not (place / ".index").exists()
+    assert (location / "AEC_File_axon_5_abf_sweep8_spikes_000.json").is_file()
+    assert not (location / ".index").exists()

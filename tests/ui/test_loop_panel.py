@@ -24,7 +24,7 @@ def panel():
 
 
 def mechanisms(panel, **indices):
-    return protocol_parts(panel.draft.command(indices))[0]
+    return protocol_parts(panel.protocol.command(indices))[0]
 
 
 def choose(panel, path, words):
@@ -52,8 +52,8 @@ def test_values_are_typed_in_the_units_of_the_rig(panel):
     form.sequences["AMPATrain.tau_decay"].setText("2 to 6 by 2")
     form.sequences["AMPATrain.pattern"].setText("regular, poisson")
     form.sequences["AMPATrain.times"].setText("10, 20 | 30")
-    assert len(panel.draft.points()) == 1 + 3 * 2 * 2
-    (made,) = mechanisms(panel, **dict.fromkeys(panel.draft.listed(), 1))
+    assert len(panel.protocol.points()) == 1 + 3 * 2 * 2
+    (made,) = mechanisms(panel, **dict.fromkeys(panel.protocol.listed(), 1))
     expected = {"g": 2.5e-9, "reversal": -0.01, "tau_decay": 0.004, "pattern": "poisson"}
     assert {**expected, "times": (0.03,)}.items() <= made.parameters.items()
     assert mechanisms(panel)[0].parameters["tau_decay"] == 0.003
@@ -63,7 +63,7 @@ def test_values_are_typed_in_the_units_of_the_rig(panel):
 def test_unreadable_field_never_runs_as_the_number_before_it(panel, field, text):
     panel.editor.add("Conductance")
     getattr(panel.editor.form, field)["Conductance.g"].setText(text)
-    panel.restore(panel.draft.state())
+    panel.restore(panel.protocol.state())
     with pytest.raises(InputError, match="Conductance"):
         mechanisms(panel)
 
@@ -77,7 +77,7 @@ def test_timed_changes_and_waveforms(panel, tmp_path, monkeypatch):
     schedule = mechanisms(panel, **{"Conductance.g.v1": 1})[0].parameters["g"]
     assert schedule == aec.Schedule({0: 10e-9, 0.005: 40e-9}, ramp=True)
     choose(panel, "Conductance.g", "Remove the last change")
-    assert panel.draft.listed() == {}
+    assert panel.protocol.listed() == {}
 
     np.savetxt(file := tmp_path / "g.txt", [1, 2, 3])
     monkeypatch.setattr(pg.QtWidgets.QFileDialog, "getOpenFileName", lambda *_: (str(file), ""))
@@ -102,10 +102,10 @@ def test_sources_cells_and_saving(panel, tmp_path):
     editor.remove()
     assert "pre drives AMPA" in editor.error.text()
 
-    state = panel.draft.state()
+    state = panel.protocol.state()
     configfile.writeConfigFile(state, tmp_path / "protocol")
     panel.restore(configfile.readConfigFile(str(tmp_path / "protocol")))
-    assert panel.draft.state() == state
+    assert panel.protocol.state() == state
     assert (state["electrodes"], state["settings"]["max_current"]) == (
         ["Clamp1", "Clamp2"],
         [2e-9, 5e-10],

@@ -33,8 +33,8 @@ class Recovery:
     @property
     def injected(self) -> Mapping[str, float]:
         """Means and SDs as applied. Chance and the cut at zero move them from the protocol's."""
-        figures = self.ge.mean(), self.gi.mean(), self.ge.std(), self.gi.std()
-        return dict(zip(("ge0", "gi0", "sigma_e", "sigma_i"), map(float, figures), strict=True))
+        values = self.ge.mean(), self.gi.mean(), self.ge.std(), self.gi.std()
+        return dict(zip(("ge0", "gi0", "sigma_e", "sigma_i"), map(float, values), strict=True))
 
     def plot(self) -> Figure:
         """Draw injected beside recovered conductances, and return the matplotlib figure."""

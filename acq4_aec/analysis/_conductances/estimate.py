@@ -103,7 +103,7 @@ def estimate_conductances(
             fit = fit_from_afar(model, total)
         else:
             model, fit = best_fit(trace, total)
-        found = verdict.figures(model, fit)
+        found = verdict.estimates(model, fit)
         verdict.require_consistent(model, fit, found)
         if total is not None and method != "paper":
             findings += verdict.check_total(model, fit, total)

@@ -1,4 +1,4 @@
-"""From the optimum to figures with intervals, and to what the user must know about them."""
+"""From the optimum to estimates with intervals, and to what the user must know about them."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from .result import LABELS, refusal
 from .select_data import LEAVE_OUT
 from .time_step import misfit
 
-Figures = dict[str, tuple[float, float, float]]  # value, low, high (nS)
+Estimates = dict[str, tuple[float, float, float]]  # value, low, high (nS)
 
 _Z = 1.96
 _WEAK_INHIBITION = 2.0  # inhibitory over leak current (Pospischil et al. 2009, figure 2)
@@ -24,7 +24,7 @@ _CHECK_CELL = (
 )
 
 
-def figures(model: VmTModel, fit: ScoringOptimum) -> Figures:
+def estimates(model: VmTModel, fit: ScoringOptimum) -> Estimates:
     """Return each quantity with its 95% interval. The means may still be negative."""
     trace, total, mean = model.trace, math.exp(fit.values["log_total"]), fit.values["mean"]
     ge0, gi0 = trace.means(mean, total)
@@ -51,7 +51,7 @@ def figures(model: VmTModel, fit: ScoringOptimum) -> Figures:
     return found
 
 
-def require_consistent(model: VmTModel, fit: ScoringOptimum, found: Figures) -> None:
+def require_consistent(model: VmTModel, fit: ScoringOptimum, found: Estimates) -> None:
     """Refuse a fit that failed, or that needs what no cell has."""
     hint = f" {LEAVE_OUT}" if model.has_current else ""
     if model.is_paper:
@@ -117,7 +117,7 @@ def noise(model: VmTModel, fit: ScoringOptimum) -> float:
     return math.sqrt(fitted)
 
 
-def current_ratio(model: VmTModel, found: Figures) -> float:
+def current_ratio(model: VmTModel, found: Estimates) -> float:
     """Return the size of the mean inhibitory current over that of the leak."""
     trace = model.trace
     potential = trace.kept(trace.voltage).mean()
@@ -125,7 +125,7 @@ def current_ratio(model: VmTModel, found: Figures) -> float:
     return float(inhibitory / max(trace.leak * abs(potential - trace.rest), 1e-6))
 
 
-def cautions(model: VmTModel, fit: ScoringOptimum, found: Figures) -> list[Finding]:
+def cautions(model: VmTModel, fit: ScoringOptimum, found: Estimates) -> list[Finding]:
     """Return the warnings that a usable estimate carries."""
     said = {}
     if (ratio := current_ratio(model, found)) < _WEAK_INHIBITION:
@@ -149,7 +149,7 @@ def cautions(model: VmTModel, fit: ScoringOptimum, found: Figures) -> list[Findi
     if fit.residuals.size > 1200 and max(parts) > 2.5 * min(parts):
         said["unsteady"] = (
             f"The fluctuations are {math.sqrt(max(parts) / min(parts)):.2g} times as large in one "
-            "part of the trace as in another, and the figures are a blend. Choose a period of "
+            "part of the trace as in another, and the estimates are a blend. Choose a period of "
             "steady activity with start and stop."
         )
     if line := _line(fit, model.step):

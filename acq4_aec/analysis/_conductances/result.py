@@ -194,7 +194,7 @@ class ConductanceEstimate:
         return conductance_figure(self)
 
     def _rows(self) -> dict[str, str]:
-        """Return the figures as people read them."""
+        """Return the values as people read them."""
         rows = {}
         for name, label in {**LABELS, "total_conductance": "Total"}.items():
             low, high = (end * 1e9 for end in self.intervals[name])
@@ -203,10 +203,10 @@ class ConductanceEstimate:
         return rows
 
     def __repr__(self) -> str:
-        figures = [f"{label} {getattr(self, name) * 1e9:.1f}" for name, label in LABELS.items()]
+        values = [f"{label} {getattr(self, name) * 1e9:.1f}" for name, label in LABELS.items()]
         codes = ", ".join(finding.code for finding in self.findings) or "no findings"
         return (
-            f"<ConductanceEstimate: {', '.join(figures)} nS, from {self.duration:.3g} s, "
+            f"<ConductanceEstimate: {', '.join(values)} nS, from {self.duration:.3g} s, "
             f"{self.method}, {codes}>"
         )
 

@@ -27,7 +27,7 @@ _LABELS = {"sd": "SD", "spectrum": "spectrum error", "template": "template error
 
 @dataclass(frozen=True)
 class Comparison:
-    """One figure of a `TheoryCheck`.
+    """One quantity of a `TheoryCheck`.
 
     Attributes
     ----------
@@ -56,7 +56,7 @@ class Comparison:
 
     @property
     def passed(self) -> bool:
-        """Whether the measured figure is within `allowed` of the predicted one."""
+        """Whether the measured value is within `allowed` of the predicted one."""
         return abs(self.measured - self.predicted) <= self.allowed
 
     def __str__(self) -> str:
@@ -78,7 +78,7 @@ class TheoryCheck:
     kind : {"white_noise", "square_wave", "conductance_noise"}
     comparisons : tuple of Comparison
     findings : tuple of Finding
-        One of severity "error" fails the check, whatever the figures.
+        One of severity "error" fails the check, whatever the values.
     settings : mapping
         The cell, stimulus and signal chain that the prediction used, as built-in values.
     curves : mapping
@@ -102,7 +102,7 @@ class TheoryCheck:
 
     @property
     def passed(self) -> bool:
-        """Whether every figure agrees with theory."""
+        """Whether every quantity agrees with theory."""
         sound = all(finding.severity != "error" for finding in self.findings)
         return sound and all(comparison.passed for comparison in self.comparisons)
 
@@ -136,7 +136,7 @@ class TheoryCheck:
         }
 
     def plot(self) -> Figure:
-        """Draw measurement and prediction with the figures, and return the matplotlib figure."""
+        """Draw measurement and prediction with the values, and return the matplotlib figure."""
         from ..._viz.theory import theory_figure
 
         return theory_figure(self)

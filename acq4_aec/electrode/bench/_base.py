@@ -64,25 +64,25 @@ class Check:
         return verdict_of(self.findings)
 
     def summary_rows(self) -> dict[str, str]:
-        """The main figures as people read them, by their labels."""
+        """The main values as people read them, by their labels."""
         raise NotImplementedError
 
     def plot(self) -> Figure:
-        """Draw the result with its figures and findings, and return the matplotlib figure."""
+        """Draw the result with its values and findings, and return the matplotlib figure."""
         from ..._viz.bench import check_figure
 
         return check_figure(self)
 
     def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> Path:
-        """Write the raw sweeps, figures and findings as a MetaArray file, and return its path."""
+        """Write the raw sweeps, values and findings as a MetaArray file, and return its path."""
         from ...io._stored.bench_check import save_check
 
         return save_check(self, path, overwrite=overwrite)
 
     def __repr__(self) -> str:
-        figures = ", ".join(f"{label} {text}" for label, text in self.summary_rows().items())
+        values = ", ".join(f"{label} {text}" for label, text in self.summary_rows().items())
         codes = ", ".join(finding.code for finding in self.findings)
-        return f"<{self.title}: {self.verdict}{codes and f' ({codes})'}. {figures}>"
+        return f"<{self.title}: {self.verdict}{codes and f' ({codes})'}. {values}>"
 
 
 class Bench:

@@ -63,14 +63,14 @@ class ElectrodeTest(Check):
         return float(self.taus.mean())
 
     def summary_rows(self) -> dict[str, str]:
-        figures = {
+        values = {
             "Re": f"{self.resistance / 1e6:.1f} MΩ in the {'bath' if self.in_bath else 'cell'}",
             "Spread": f"{self.spread:.1%} (limit {MAX_SPREAD:.0%})",
             "τe": f"{self.tau * 1e3:.3g} ms",
         }
         if self.taus.size > 1:
-            figures["Repeats"] = f"{self.taus.size}, within {_range(self.resistances.mean(1)):.1%}"
-        return figures
+            values["Repeats"] = f"{self.taus.size}, within {_range(self.resistances.mean(1)):.1%}"
+        return values
 
 
 def electrode_test(

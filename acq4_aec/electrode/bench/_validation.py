@@ -125,7 +125,7 @@ def require_validated(calibration: Calibration, validation: Validation) -> Calib
 
 
 def standard_errors(calibration: Calibration) -> dict[str, float]:
-    """Return errors of the figures other than Re, from their scatter over fifths of the noise.
+    """Return errors of the values other than Re, from their scatter over fifths of the noise.
 
     The keys are attribute names. There are none if too few fifths give a like result.
     """

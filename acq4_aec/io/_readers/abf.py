@@ -15,7 +15,7 @@ from ..._units import parse_unit
 from ...recording import SignalPath
 from .._channel_choice import Channel, Source, Sweep, command_like
 from .._files import existing_file, optional, reading, require_values
-from .abf_epochs import Output, command, outputs
+from .abf_epochs import AbfOutput, command, outputs
 from .text import open_table
 
 _BLOCK = 512
@@ -102,7 +102,7 @@ class _File:
         self.edges = np.cumsum([0, *lengths])
         if min(lengths) < 1 or self.edges[-1] * self.width > abf.dataPointCount:
             raise ValueError("its sweeps do not fit its samples")
-        self.outputs: list[Output] = outputs(abf, header)
+        self.outputs: list[AbfOutput] = outputs(abf, header)
 
     def _version_1(self, header: bytes) -> list[int]:
         """Correct what pyabf assumes of ABF 1, and return the lengths of event-driven sweeps."""

@@ -46,7 +46,7 @@ class Epoch:
 
 
 @dataclass(frozen=True)
-class Output:
+class AbfOutput:
     """One analog output. `source` is 0 where it only holds its level."""
 
     name: str
@@ -66,13 +66,13 @@ class Output:
         return unit.quantity if unit else None
 
 
-def outputs(abf: Any, header: bytes) -> list[Output]:
+def outputs(abf: Any, header: bytes) -> list[AbfOutput]:
     """Return the outputs of a file that pyabf has opened, and whose first bytes are `header`."""
     found = _version_2(abf) if abf.abfVersion["major"] == 2 else _version_1(abf, header)
     return found if abf.nOperationMode == _EPISODIC else [replace(o, source=0) for o in found]
 
 
-def _version_2(abf: Any) -> list[Output]:
+def _version_2(abf: Any) -> list[AbfOutput]:
     dac, table, lists = abf._dacSection, abf._epochPerDacSection, abf._userListSection
     strings = abf._stringsSection._indexedStrings
     columns = (
@@ -94,7 +94,7 @@ def _version_2(abf: Any) -> list[Output]:
             listed.append((owner, (*_varied(varied, 50), strings[text], bool(repeats))))
     alternates = abf._protocolSection.nAlternateDACOutputState
     return [
-        Output(
+        AbfOutput(
             strings[dac.lDACChannelNameIndex[n]],
             strings[dac.lDACChannelUnitsIndex[n]],
             dac.fDACHoldingLevel[n],
@@ -114,11 +114,13 @@ def _version_2(abf: Any) -> list[Output]:
     ]
 
 
-def _version_1(abf: Any, header: bytes) -> list[Output]:
+def _version_1(abf: Any, header: bytes) -> list[AbfOutput]:
     old = abf._headerV1
     holding = struct.unpack_from("<4f", header, 1394)
     found = [
-        Output(old.sDACChannelName[n].strip("\0 "), old.sDACChannelUnit[n].strip("\0 "), holding[n])
+        AbfOutput(
+            old.sDACChannelName[n].strip("\0 "), old.sDACChannelUnit[n].strip("\0 "), holding[n]
+        )
         for n in range(2)
     ]
     if old.lDataSectionPtr * 512 < len(header):
@@ -169,7 +171,7 @@ def _varied(code: int, epochs: int) -> tuple[str, int]:
     return {1: "level", 2: "duration"}.get(block, "other"), epoch
 
 
-def command(output: Output, path: Path, sweep: int, size: int, load: Loader) -> Channel:
+def command(output: AbfOutput, path: Path, sweep: int, size: int, load: Loader) -> Channel:
     """Return an output's command as a channel, or an empty one that says why it is unknown."""
     note = ""
     try:
@@ -193,7 +195,7 @@ def command(output: Output, path: Path, sweep: int, size: int, load: Loader) -> 
     return Channel(output.name, values, output.unit, holding=holding, note=note)
 
 
-def _epochs_of(output: Output, sweep: int) -> list[Epoch]:
+def _epochs_of(output: AbfOutput, sweep: int) -> list[Epoch]:
     epochs = {
         e.number: replace(
             e, level=e.level + sweep * e.level_step, duration=e.duration + sweep * e.duration_step
@@ -217,7 +219,7 @@ def _epochs_of(output: Output, sweep: int) -> list[Epoch]:
     return [epoch for epoch in epochs.values() if epoch.duration > 0]
 
 
-def _from_epochs(output: Output, sweep: int, size: int) -> np.ndarray:
+def _from_epochs(output: AbfOutput, sweep: int, size: int) -> np.ndarray:
     level = output.holding
     if output.keeps_level and sweep and (earlier := _epochs_of(output, sweep - 1)):
         level = earlier[-1].level
@@ -252,7 +254,7 @@ def _shape(epoch: Epoch, ticks: np.ndarray) -> np.ndarray:
 
 
 def _from_file(
-    output: Output, path: Path, sweep: int, size: int, load: Loader
+    output: AbfOutput, path: Path, sweep: int, size: int, load: Loader
 ) -> tuple[np.ndarray, Path]:
     name, scale, offset, chosen = output.stimulus
     stimulus = path.parent / PureWindowsPath(name).name

@@ -33,17 +33,17 @@ def success(
 ) -> tuple[dict[str, Any], tuple[Finding, ...]]:
     """Return what a sweep stores about its calibration, and what the user is told."""
     resistance, holding = calibration.electrode_resistance, calibration.holding
-    figure = f"Re {resistance / 1e6:.1f} MΩ at {round(holding * 1e12):+d} pA"
+    found = f"Re {resistance / 1e6:.1f} MΩ at {round(holding * 1e12):+d} pA"
     if not activated:
-        told = Finding("measured", "info", f"Measured {figure}; the active calibration stays.")
+        told = Finding("measured", "info", f"Measured {found}; the active calibration stays.")
     elif offset := noise["parameters"]["holding"]:
         message = (
-            f"The active calibration is now {figure}, measured {offset * 1e12:+g} pA away from the "
+            f"The active calibration is now {found}, measured {offset * 1e12:+g} pA away from the "
             "holding current. Calibrate again before recording at the holding current."
         )
         told = Finding("offset_calibration", "warning", message)
     else:
-        told = Finding("calibrated", "info", f"Calibrated: {figure}.")
+        told = Finding("calibrated", "info", f"Calibrated: {found}.")
     stored = {
         "result": "activated" if activated else "measured",
         "electrode_resistance": float(resistance),

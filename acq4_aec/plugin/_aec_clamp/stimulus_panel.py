@@ -120,7 +120,7 @@ class StimulusPanel(Qt.QTabWidget):
         self.setTabText(1, "Calibration: " + ("off" if when == "never" else "on"))
         self.sigChanged.emit()
 
-    def plan(self) -> StimulusSettings:
+    def settings(self) -> StimulusSettings:
         """Return what the controls ask for, or raise if it makes no sense."""
         if self._unreadable is not None:
             return StimulusSettings(self._unreadable)
@@ -136,17 +136,17 @@ class StimulusPanel(Qt.QTabWidget):
 
     def state(self) -> Mapping[str, Any]:
         """Return the "aec" section of a protocol."""
-        return self.plan().state() if self._unreadable is None else self._unreadable
+        return self.settings().state() if self._unreadable is None else self._unreadable
 
     def restore(self, state: Mapping[str, Any]) -> None:
         """Show the "aec" section of a protocol."""
         try:
-            plan = StimulusSettings(state)
+            settings = StimulusSettings(state)
         except InputError:
             self._unreadable = state
             self.sigChanged.emit()
             return
-        stimulus, calibration = plan.stimulus, plan.calibration
+        stimulus, calibration = settings.stimulus, settings.calibration
         self._restoring = True
         self.kind.setCurrentIndex(self.kind.findData(stimulus["kind"]))
         self.frozen.setChecked(stimulus["frozen"])

@@ -104,14 +104,14 @@ class AECClampTaskGui(TaskGui):
             return
         waveforms: list[Array] = []
         try:
-            if (plan := self.panel.plan()).active:
+            if (settings := self.panel.settings()).active:
                 sequences = self.listSequence()
                 scale = current_scale(self.dev.adapter, read_daq=False)
                 members = product(*(range(len(values)) for values in sequences.values()))
                 points = [dict(zip(sequences, n, strict=True)) for n in islice(members, 1000)]
                 shown = points[:: len(points) // _PREVIEWED_SWEEPS + 1] if sequences else []
                 for params in ({}, *shown):
-                    command = self._command(plan, params, plan.calibrates(params, 1))
+                    command = self._command(settings, params, settings.calibrates(params, 1))
                     if SECTION in command:
                         waveforms.append(self._checked(command, scale))
             self._say(describe_linearity(self._calibrations))
@@ -120,11 +120,11 @@ class AECClampTaskGui(TaskGui):
         self.preview.show(waveforms, 1 / self._daq.currentState()["rate"])
 
     def _command(
-        self, plan: StimulusSettings, params: Mapping[str, int], calibrates: bool
+        self, settings: StimulusSettings, params: Mapping[str, int], calibrates: bool
     ) -> dict[str, Any]:
         own = {name: index for name, index in params.items() if not name.startswith(PREFIX)}
         command, daq = self.inner.generateTask(own), self._daq.currentState()
-        if section := plan.sweep(params, calibrates, 1 / daq["rate"], daq["numPts"]):
+        if section := settings.sweep(params, calibrates, 1 / daq["rate"], daq["numPts"]):
             command[SECTION] = section
         return command
 
@@ -143,7 +143,7 @@ class AECClampTaskGui(TaskGui):
     @property
     def _injecting(self) -> bool:
         try:
-            return self.panel.plan().active
+            return self.panel.settings().active
         except AECError:
             return True
 
@@ -159,7 +159,7 @@ class AECClampTaskGui(TaskGui):
 
     def listSequence(self) -> dict[str, Any]:
         try:
-            return {**self.inner.listSequence(), **self.panel.plan().sequences()}
+            return {**self.inner.listSequence(), **self.panel.settings().sequences()}
         except AECError:  # half typed; the preview says so, and generateTask refuses
             return self.inner.listSequence()
 
@@ -177,8 +177,8 @@ class AECClampTaskGui(TaskGui):
         # Commands are generated in the order in which they will run, all before the first does.
         params = params or {}
         try:
-            plan = self.panel.plan()
-            command = self._command(plan, params, plan.calibrates(params, self._sweeps))
+            settings = self.panel.settings()
+            command = self._command(settings, params, settings.calibrates(params, self._sweeps))
             if SECTION in command:
                 self._checked(command, self._scale)
         except AECError as error:

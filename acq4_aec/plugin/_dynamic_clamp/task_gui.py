@@ -118,7 +118,7 @@ class DynamicClampTaskGui(TaskGui):
         return 1 / daq["rate"], daq["numPts"] / daq["rate"]
 
     def _command(self, params: Any = None) -> dict[str, Any]:
-        command = self.panel.draft.command(params or {})
+        command = self.panel.protocol.command(params or {})
         if (file := self.taskRunner.currentTask.fileName) is not None:
             command["folder"] = str(Path(file).parent)
         return command
@@ -129,8 +129,8 @@ class DynamicClampTaskGui(TaskGui):
         self._due = math.inf
         try:
             dt, duration = self._timing()
-            layout = self.dev._layout(self.panel.draft.options)
-            points = [] if known else self.panel.draft.points()
+            layout = self.dev._layout(self.panel.protocol.options)
+            points = [] if known else self.panel.protocol.points()
             commands = [self._command(point) for point in points]
         except AECError as error:
             self.outlook = None
@@ -163,7 +163,7 @@ class DynamicClampTaskGui(TaskGui):
             if outlook is not self.outlook:
                 self.panel.plots.show_preview(outlook.traces, outlook.voltage, self._timing()[1])
             self.outlook = outlook
-            message = outlook_message(outlook, self.panel.draft.overridden)
+            message = outlook_message(outlook, self.panel.protocol.overridden)
             self.panel.show_outlook(calibration_lines(outlook), margin_lines(outlook), message)
 
     def _calibrate(self) -> None:
@@ -171,7 +171,7 @@ class DynamicClampTaskGui(TaskGui):
             self._calibrator.cancel()
             return
         try:
-            layout: ElectrodeAssignment = self.dev._layout(self.panel.draft.options)
+            layout: ElectrodeAssignment = self.dev._layout(self.panel.protocol.options)
         except AECError as error:
             self.panel.report(str(error), "failed")
             return
@@ -227,13 +227,13 @@ class DynamicClampTaskGui(TaskGui):
         super().disable()
 
     def saveState(self) -> dict[str, Any]:
-        return _in_ascii(self.panel.draft.state())
+        return _in_ascii(self.panel.protocol.state())
 
     def restoreState(self, state: dict[str, Any]) -> None:
         self.panel.restore(state)
 
     def listSequence(self) -> dict[str, Any]:
-        return self.panel.draft.listed()
+        return self.panel.protocol.listed()
 
     def prepareTaskStart(self) -> None:
         self._checker.cancel()

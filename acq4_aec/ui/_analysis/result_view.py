@@ -42,7 +42,7 @@ class Picture(QtWidgets.QWidget):
         painter.end()
 
 
-class OutcomeView(QtWidgets.QWidget):
+class ResultView(QtWidgets.QWidget):
     """`outcomes` chooses among sweeps, and `pages` among the figures given to `show_figures`."""
 
     def __init__(self) -> None:

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 from pyqtgraph.Qt import QtCore, QtGui, QtWidgets
 
 from ..._batch.analyses import ANALYSES
-from ..._batch.run_analysis import SelectionInfo, analyse, survey
+from ..._batch.run_analysis import SelectionInfo, analyse, describe_selection
 from ..._batch.selection import select
 from ..._errors import AECError, CancelledError
 from ..._findings import Finding
@@ -23,7 +23,7 @@ from ...io._stored.analysis import AnalysisRecord
 from .._background import BackgroundJob, Worker
 from .._widgets import VerdictView, button, two_columns
 from .options import OptionsForm
-from .result_view import OutcomeView
+from .result_view import ResultView
 
 if TYPE_CHECKING:
     from .._calibration.panel import CalibrationPanel
@@ -50,19 +50,19 @@ class AnalysisTab(QtWidgets.QWidget):
     Attributes
     ----------
     path : Path or None
-    survey : Survey
+    selected : SelectionInfo
         What `path` is, and which analyses apply.
-    outcomes : list of Outcome
+    outcomes : list of AnalysisRecord
         Those on show.
     """
 
     def __init__(self, panel: CalibrationPanel, browser: Browser) -> None:
         super().__init__()
         self._panel, self._browser = panel, browser
-        self.worker, self._surveyor = Worker(self), Worker(self)
+        self.worker, self._reader = Worker(self), Worker(self)
         self.path: Path | None = None
         self._followed: Path | None = None
-        self.survey = _NOTHING
+        self.selected = _NOTHING
         self.outcomes: list[AnalysisRecord] = []
         self._stale = self._keep = False
         self._arriving: deque[AnalysisRecord] = deque()
@@ -74,7 +74,7 @@ class AnalysisTab(QtWidgets.QWidget):
         self.form, self.report, self.view = (
             OptionsForm(self._last_test),
             VerdictView(),
-            OutcomeView(),
+            ResultView(),
         )
         body = QtWidgets.QWidget()
         two_columns(body, [self.choice, self.form, self._make_runner(), self.report], self.view)
@@ -84,14 +84,14 @@ class AnalysisTab(QtWidgets.QWidget):
         layout.addWidget(body, 1)
         self.choice.currentRowChanged.connect(self._chosen)
         self.view.outcomes.currentIndexChanged.connect(self._show)
-        for worker in (self.worker, self._surveyor):
+        for worker in (self.worker, self._reader):
             worker.sigChanged.connect(self.refresh)
         self._adopt(_NOTHING)
 
     @property
     def busy(self) -> bool:
         """Whether a file is being read or analysed, or is about to be."""
-        return self.worker.busy or self._surveyor.busy or self._stale
+        return self.worker.busy or self._reader.busy or self._stale
 
     @property
     def analysis(self) -> str:
@@ -106,7 +106,7 @@ class AnalysisTab(QtWidgets.QWidget):
 
     def shut_down(self) -> None:
         """Stop without waiting, and register what has been stored."""
-        for worker in (self.worker, self._surveyor):
+        for worker in (self.worker, self._reader):
             worker.abandon()
         self._take_arrivals()
 
@@ -124,10 +124,10 @@ class AnalysisTab(QtWidgets.QWidget):
                 self._followed = selected
                 if selected is not None:
                     self.open(selected)
-            if self._stale and not self._surveyor.busy:
+            if self._stale and not self._reader.busy:
                 self._stale = False
                 self._look()
-        applies = self.survey.verdicts.get(self.analysis, (False, ""))[0]
+        applies = self.selected.verdicts.get(self.analysis, (False, ""))[0]
         self.run.setEnabled(applies and not self.busy)
         self.run.setVisible(job is None)
         for widget in (self.progress, self.cancel):
@@ -151,20 +151,20 @@ class AnalysisTab(QtWidgets.QWidget):
             return
         device = self.device.currentText()
         self._describe("Reading…")
-        self._surveyor.start("Reading", lambda job: survey(path, device), self._surveyed)
+        self._reader.start("Reading", lambda job: describe_selection(path, device), self._described)
 
-    def _surveyed(self, job: BackgroundJob) -> None:
+    def _described(self, job: BackgroundJob) -> None:
         if not self._stale:
             self._adopt(job.result or SelectionInfo("Nothing to analyse"), job.error)
 
     def _adopt(self, found: SelectionInfo, error: AECError | None = None) -> None:
-        self.survey, self._error, selection = found, error, found.selection
+        self.selected, self._error, selection = found, error, found.selection
         self._describe(found.description)
         self.device.clear()
         self.device.addItems(selection.devices if selection else [])
         self.device.setCurrentText(selection.device if selection else "")
         self.device.setVisible(self.device.count() > 1)
-        self.sweep.setMaximum(len(selection.places) - 1 if selection else -1)
+        self.sweep.setMaximum(len(selection.locations) - 1 if selection else -1)
         self.sweep.setVisible(self.sweep.maximum() > 0)
         usable = []
         for row, (name, analysis) in enumerate(ANALYSES.items()):
@@ -197,7 +197,7 @@ class AnalysisTab(QtWidgets.QWidget):
         self.refresh()
 
     def _start(self) -> None:
-        name, selection = self.analysis, self.survey.selection
+        name, selection = self.analysis, self.selected.selection
         if selection is None or self.busy:
             return
         self._present([])
@@ -258,10 +258,10 @@ class AnalysisTab(QtWidgets.QWidget):
             return
         outcome = self.outcomes[self.view.outcomes.currentIndex()]
         self.view.show_figures(outcome.figures)
-        figures, text = tables(outcome), outcome.source
+        summary, text = tables(outcome), outcome.source
         if rows := outcome.result.get("sweeps"):
             text += f": {sum(bool(row['values']) for row in rows)} of {len(rows)} sweeps analysed"
-        # What went wrong comes before the figures; mere remarks can wait below them.
+        # What went wrong comes before the values; mere remarks can wait below them.
         grave = [finding for finding in outcome.findings if finding.severity != "info"]
         remarks = [finding.message for finding in outcome.findings if finding.severity == "info"]
         if reason := outcome.unsaved:
@@ -269,12 +269,12 @@ class AnalysisTab(QtWidgets.QWidget):
         else:
             remarks.insert(0, outcome.note and f"{outcome.note}.")
         note = " ".join(remarks).strip()
-        self.report.write(_headline(outcome), outcome.verdict, text, grave, figures, note)
+        self.report.write(_headline(outcome), outcome.verdict, text, grave, summary, note)
 
     def _explain(self) -> None:
         if self._error is not None:
             self.report.write("Nothing to analyse", "caution", str(self._error))
-        elif not (verdicts := self.survey.verdicts):
+        elif not (verdicts := self.selected.verdicts):
             self.report.write("No sweep selected", text=_NOTHING.description)
         else:
             applies, words = verdicts[self.analysis]

@@ -1,4 +1,4 @@
-"""The panel's first tab: verdict, figures, kernels, traces and the expert settings."""
+"""The panel's first tab: verdict, values, kernels, traces and the expert settings."""
 
 from __future__ import annotations
 

@@ -56,7 +56,7 @@ class MechanismEditor(QtWidgets.QWidget):
 
     def __init__(self) -> None:
         super().__init__()
-        self._draft, self._cells, self.selected = EditableProtocol(), [""], ""
+        self._protocol, self._cells, self.selected = EditableProtocol(), [""], ""
         self.form: MechanismForm | None = None
         self.list = QtWidgets.QListWidget()
         self.list.setToolTip("Untick one to keep its current from the cell. Double-click renames.")
@@ -107,24 +107,24 @@ class MechanismEditor(QtWidgets.QWidget):
         layout.addWidget(side)
         layout.addLayout(main, 1)
 
-    def show_draft(self, draft: EditableProtocol, cells: Sequence[str]) -> None:
+    def show_protocol(self, protocol: EditableProtocol, cells: Sequence[str]) -> None:
         """Show a protocol, whose electrodes are called `cells`."""
-        injecting = [name for name in draft.entries if not draft.is_source(name)]
-        kept = self.selected if draft is self._draft else next(iter(injecting), "")
-        self._draft, self._cells = draft, list(cells)
+        injecting = [name for name in protocol.entries if not protocol.is_source(name)]
+        kept = self.selected if protocol is self._protocol else next(iter(injecting), "")
+        self._protocol, self._cells = protocol, list(cells)
         self.select(kept)
 
     def add(self, kind: str) -> None:
-        self.select(self._draft.add(kind))
+        self.select(self._protocol.add(kind))
         self.sigChanged.emit()
 
     def copy(self) -> None:
-        self.select(self._draft.copy(self.selected))
+        self.select(self._protocol.copy(self.selected))
         self.sigChanged.emit()
 
     def remove(self) -> None:
         try:
-            self._draft.remove(self.selected)
+            self._protocol.remove(self.selected)
         except AECError as error:
             self._complain(error)
             return
@@ -133,18 +133,18 @@ class MechanismEditor(QtWidgets.QWidget):
 
     def select(self, name: str) -> None:
         """List the mechanisms anew, and show one; by default the last."""
-        draft = self._draft
-        self.selected = name if name in draft.entries else next(reversed(draft.entries), "")
+        protocol = self._protocol
+        self.selected = name if name in protocol.entries else next(reversed(protocol.entries), "")
         with QtCore.QSignalBlocker(self.list):
             self.list.clear()
-            for each, entry in draft.entries.items():
+            for each, entry in protocol.entries.items():
                 item = QtWidgets.QListWidgetItem(each, self.list)
                 item.setData(_NAME, each)
                 item.setToolTip(entry["kind"])
                 item.setFlags(item.flags() | _Qt.ItemFlag.ItemIsEditable)
-                if not draft.is_source(each):
+                if not protocol.is_source(each):
                     states = _Qt.CheckState.Checked, _Qt.CheckState.Unchecked
-                    item.setCheckState(states[each in draft.idle])
+                    item.setCheckState(states[each in protocol.idle])
                 if each == self.selected:
                     self.list.setCurrentItem(item)
         self._show_selected()
@@ -155,13 +155,13 @@ class MechanismEditor(QtWidgets.QWidget):
             self._show_selected()
 
     def _item_changed(self, item: Any) -> None:
-        draft, name = self._draft, item.data(_NAME)
-        if not draft.is_source(name):
+        protocol, name = self._protocol, item.data(_NAME)
+        if not protocol.is_source(name):
             ticked = item.checkState() == _Qt.CheckState.Checked
-            (draft.idle.discard if ticked else draft.idle.add)(name)
+            (protocol.idle.discard if ticked else protocol.idle.add)(name)
         problem = None
         try:
-            draft.rename(name, item.text())
+            protocol.rename(name, item.text())
             self.selected = name = item.text()
         except AECError as error:
             problem = error
@@ -175,7 +175,7 @@ class MechanismEditor(QtWidgets.QWidget):
         self.sigChanged.emit()
 
     def _show_selected(self) -> None:
-        entry = self._draft.entries.get(self.selected, {})
+        entry = self._protocol.entries.get(self.selected, {})
         own = entry.get("kind") == "Mechanism"
         self.about.setText(_summary(entry["kind"]) if entry else "Add a mechanism to begin.")
         self.about.setVisible(not own)
@@ -194,7 +194,7 @@ class MechanismEditor(QtWidgets.QWidget):
             old.deleteLater()
         self.form = None
         if self.selected:
-            self.form = MechanismForm(self._draft, self.selected, self._cells)
+            self.form = MechanismForm(self._protocol, self.selected, self._cells)
             self.form.sigChanged.connect(self._edited)
             self.form.sigReshaped.connect(self._reshaped)
             self._area.setWidget(self.form)
@@ -206,9 +206,9 @@ class MechanismEditor(QtWidgets.QWidget):
         self._area.verticalScrollBar().setValue(place)
 
     def _equations_typed(self) -> None:
-        self._draft.entries[self.selected]["equations"] = self.equations.toPlainText()
+        self._protocol.entries[self.selected]["equations"] = self.equations.toPlainText()
         try:
-            self._draft.parameters(self.selected)
+            self._protocol.parameters(self.selected)
         except AECError:
             self._validate()  # The rows stay while a line is half typed.
         else:
@@ -222,7 +222,7 @@ class MechanismEditor(QtWidgets.QWidget):
     def _validate(self) -> None:
         try:
             if self.selected:
-                self._draft.check(self.selected)
+                self._protocol.check(self.selected)
         except AECError as error:
             self._complain(error)
         else:

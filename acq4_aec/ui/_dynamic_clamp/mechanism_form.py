@@ -50,10 +50,10 @@ class MechanismForm(QtWidgets.QWidget):
     sigChanged = QtCore.Signal()
     sigReshaped = QtCore.Signal()
 
-    def __init__(self, draft: EditableProtocol, name: str, cells: Sequence[str]) -> None:
+    def __init__(self, protocol: EditableProtocol, name: str, cells: Sequence[str]) -> None:
         super().__init__()
-        self._draft, self._name, self._cells = draft, name, cells
-        self._entry = entry = draft.entries[name]
+        self._protocol, self._name, self._cells = protocol, name, cells
+        self._entry = entry = protocol.entries[name]
         self.values: dict[str, Any] = {}
         self.sequences: dict[str, Any] = {}
         self.menus: dict[str, Any] = {}
@@ -64,7 +64,7 @@ class MechanismForm(QtWidgets.QWidget):
         grid.setColumnStretch(1, 3)
         grid.setColumnStretch(4, 5)
         try:
-            parameters = draft.parameters(name)
+            parameters = protocol.parameters(name)
             text = getattr(KINDS[entry["kind"]], "EQUATIONS", entry.get("equations", ""))
             random = parse(text).random
         except EquationError:
@@ -83,7 +83,7 @@ class MechanismForm(QtWidgets.QWidget):
         value, own = self._entry.get(key, parameter.default), self._entry["kind"] == "Mechanism"
         unit = SHOWN_IN.get(parameter.unit, "")
         if own:
-            unit = self._draft.units.setdefault(path, likely_unit(key))
+            unit = self._protocol.units.setdefault(path, likely_unit(key))
         if parameter.choices:
             form = Format(form="choice", choices=parameter.choices)
             self._row(key, path, value, form, parameter.help)
@@ -148,7 +148,7 @@ class MechanismForm(QtWidgets.QWidget):
             editor = QtWidgets.QLineEdit(form.write(value), placeholderText=form.blank, toolTip=tip)
             editor.setStyleSheet(_BAD * (isinstance(value, str) and form.form != "text"))
             editor.textChanged.connect(partial(self._typed, path, form))
-        members = self._draft.sequences.get(path)
+        members = self._protocol.sequences.get(path)
         sequence = QtWidgets.QLineEdit(form.write_sequence(members), placeholderText="sequence")
         sequence.setToolTip(form.sequence_help)
         sequence.setStyleSheet(_BAD * isinstance(members, str))
@@ -172,7 +172,7 @@ class MechanismForm(QtWidgets.QWidget):
 
     def _set_unit(self, path: str, unit: str) -> None:
         """Keep the numbers that were typed, and change what they mean."""
-        old, self._draft.units[path] = self._draft.units[path], unit
+        old, self._protocol.units[path] = self._protocol.units[path], unit
         for field, editor in self.values.items():
             if field == path or field.startswith(f"{path}.v"):
                 form = "list" if isinstance(self._entry.get(path.split(".")[1]), list) else "number"
@@ -207,7 +207,7 @@ class MechanismForm(QtWidgets.QWidget):
                 menu.addAction("Remove the last change", lambda: self._resize(path, -1))
         menu.addAction("Waveform from a file…", lambda: self._browse(path))
         menu.addSeparator()
-        for other in self._draft.drivers(self._name, parameter.unit):
+        for other in self._protocol.drivers(self._name, parameter.unit):
             offer(f"Driven by {other}", {"kind": LINK, "name": other})
         if parameter.source or self._entry["kind"] == "Mechanism":
             for kind in (kind for kind, made in KINDS.items() if made.SOURCE):
@@ -220,7 +220,7 @@ class MechanismForm(QtWidgets.QWidget):
         schedule = self._entry[path.split(".")[1]]
         *earlier, (time, level) = points = schedule["points"]
         for part in "tv":
-            self._draft.forget(f"{path}.{part}{len(points) + min(change, 0)}")
+            self._protocol.forget(f"{path}.{part}{len(points) + min(change, 0)}")
         later = round(time + 0.1, 9) if isinstance(time, int | float) else time
         points = [*points, [later, level]] if change > 0 else earlier
         self._become(path, {**schedule, "points": points}, True)
@@ -230,7 +230,7 @@ class MechanismForm(QtWidgets.QWidget):
             self._become(path, {"kind": "Waveform", "file": file})
 
     def _new_source(self, path: str, kind: str) -> None:
-        self._become(path, {"kind": LINK, "name": self._draft.add(kind)})
+        self._become(path, {"kind": LINK, "name": self._protocol.add(kind)})
 
     def _become(self, path: str, value: Any, keep: bool = False) -> None:
         now = self._entry.get(path.split(".")[1])
@@ -240,14 +240,16 @@ class MechanismForm(QtWidgets.QWidget):
                 "points": now["points"],
             }  # with what was typed since the menu was made
         if not keep:
-            self._draft.forget(path)
+            self._protocol.forget(path)
         if isinstance(value, dict) and value["kind"] == LINK:
-            self._draft.idle.add(value["name"])  # A synapse onto a model is not one onto the cell.
+            self._protocol.idle.add(
+                value["name"]
+            )  # A synapse onto a model is not one onto the cell.
         self._put(path, value)
         self.sigReshaped.emit()
 
     def _put(self, path: str, value: Any) -> None:
-        put(self._draft.entries, path, value)
+        put(self._protocol.entries, path, value)
         self.sigChanged.emit()
 
     def _typed(self, path: str, form: Format, text: str) -> None:
@@ -266,7 +268,7 @@ class MechanismForm(QtWidgets.QWidget):
             members, style = text, _BAD
         self.sequences[path].setStyleSheet(style)
         if members:
-            self._draft.sequences[path] = members
+            self._protocol.sequences[path] = members
         else:
-            self._draft.sequences.pop(path, None)
+            self._protocol.sequences.pop(path, None)
         self.sigChanged.emit()

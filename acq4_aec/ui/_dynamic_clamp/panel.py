@@ -44,14 +44,14 @@ class LoopPanel(QtWidgets.QWidget):
 
     Attributes
     ----------
-    draft : Draft
+    protocol : EditableProtocol
     advice, outcome : Banner
         What is to be said of the next sweep, and of the last.
 
     Signals
     -------
     sigChanged()
-        The draft has been edited or replaced.
+        The protocol has been edited or replaced.
     """
 
     sigChanged = QtCore.Signal()
@@ -107,13 +107,13 @@ class LoopPanel(QtWidgets.QWidget):
             self.report(f"The protocol could not be loaded. {error}", "failed")
             raise
 
-    def _load(self, draft: EditableProtocol) -> None:
-        self.draft = draft
-        self.settings.show_draft(draft)
+    def _load(self, protocol: EditableProtocol) -> None:
+        self.protocol = protocol
+        self.settings.show_protocol(protocol)
         self._settings_changed()
 
     def _settings_changed(self) -> None:
-        self.editor.show_draft(self.draft, self.settings.electrodes)
+        self.editor.show_protocol(self.protocol, self.settings.electrodes)
         self.sigChanged.emit()
 
     def report(self, text: str, verdict: str = "") -> None:

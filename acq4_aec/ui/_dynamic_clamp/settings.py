@@ -39,7 +39,7 @@ class LoopSettingsForm(QtWidgets.QWidget):
 
     def __init__(self, clamps: Sequence[str], timing: str, monitor: bool) -> None:
         super().__init__()
-        self._clamps, self._usual_timing, self._draft = list(clamps), timing, EditableProtocol()
+        self._clamps, self._usual_timing, self._protocol = list(clamps), timing, EditableProtocol()
         self._showing = False
         self.columns = [self._column(k) for k in range(len(clamps))]
         self.timing, self.monitor = QtWidgets.QComboBox(), QtWidgets.QComboBox()
@@ -89,13 +89,13 @@ class LoopSettingsForm(QtWidgets.QWidget):
     @property
     def electrodes(self) -> list[str]:
         """The clamps in use, in the order of the cells."""
-        options = self._draft.options
+        options = self._protocol.options
         names = options.get("electrodes", self._clamps[:1])
         return [*names, *(name for name in options.get("passive", ()) if name not in names)]
 
-    def show_draft(self, draft: EditableProtocol) -> None:
-        self._draft, self._showing = draft, True
-        names, options = self.electrodes, draft.options
+    def show_protocol(self, protocol: EditableProtocol) -> None:
+        self._protocol, self._showing = protocol, True
+        names, options = self.electrodes, protocol.options
         for k, column in enumerate(self.columns):
             name = names[k] if k < len(names) else _NONE
             column["clamp"].clear()
@@ -103,13 +103,13 @@ class LoopSettingsForm(QtWidgets.QWidget):
             column["clamp"].setCurrentText(name)
             column["role"].setCurrentIndex(int(bool(k) and name in options.get("passive", ())))
             for key in _FIELDS:
-                value = draft.settings.get(key, getattr(CellSettings, key))
+                value = protocol.settings.get(key, getattr(CellSettings, key))
                 column[key].put(value[min(k, len(value) - 1)] if isinstance(value, list) else value)
         self.timing.setCurrentText(_TIMINGS.get(options.get("timing") or self._usual_timing, ""))
         self.monitor.setCurrentIndex(
             0 if options.get("monitor") is None else options["monitor"] + 1
         )
-        self.override.setChecked(draft.overridden)
+        self.override.setChecked(protocol.overridden)
         self._showing = False
         self._enable()
 
@@ -125,7 +125,7 @@ class LoopSettingsForm(QtWidgets.QWidget):
             return
         names = [column["clamp"].currentText() for column in self.columns]
         used = self.columns[: [*names, _NONE].index(_NONE)]
-        self._draft.options = {
+        self._protocol.options = {
             "electrodes": names[: len(used)],
             "passive": [c["clamp"].currentText() for c in used if c["role"].currentIndex()],
             "timing": list(_TIMINGS)[self.timing.currentIndex()],
@@ -133,7 +133,7 @@ class LoopSettingsForm(QtWidgets.QWidget):
         }
         for key in _FIELDS:
             values = [float(f"{column[key].get():.12g}") for column in used]
-            self._draft.settings[key] = values if len(set(values)) > 1 else values[0]
-        self._draft.settings["allow_unstable"] = self.override.isChecked()
+            self._protocol.settings[key] = values if len(set(values)) > 1 else values[0]
+        self._protocol.settings["allow_unstable"] = self.override.isChecked()
         self._enable()
         self.sigChanged.emit()

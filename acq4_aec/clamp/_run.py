@@ -2,31 +2,41 @@
 
 from __future__ import annotations
 
+import math
+from bisect import bisect_left
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._checks import Array
+from .._checks import Array, finite
 from .._errors import InputError
 from .._frozen import FrozenMap
+from .._mapped import blocks, is_long, mapping_of
 from ..electrode._calibration.result import Calibration
 from ..recording import Recording
 from ._controller import Controller
+from ._replay import replayed
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+# The fields with a value for each sample: arrays, and arrays by name.
+_ARRAYS = ("times", "voltages", "raws", "currents", "truths")
+_NAMED = ("conductances", "variables")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class ClampRun:
     """One sweep of dynamic clamp, in SI units. Its arrays are read-only.
 
+    Those of a long run stay on disk, and only the parts that are used are read.
+
     Attributes
     ----------
     times : ndarray
-        When each sample was taken (s), from 0.
+        When each sample was taken (s), from the start of the run.
     voltages, raws, currents : ndarray
         A row for each cell: the membrane potential, net of the junction potential; what the
         amplifier gave; and the whole command in force from each sample.
@@ -64,10 +74,10 @@ class ClampRun:
     truths: Array | None = None
 
     def __post_init__(self) -> None:
-        for name in ("times", "voltages", "raws", "currents", "truths"):
+        for name in _ARRAYS:
             if (values := getattr(self, name)) is not None:
                 self.__dict__[name] = _read_only(values)
-        for name in ("conductances", "variables"):
+        for name in _NAMED:
             self.__dict__[name] = _Traces(getattr(self, name))
         for name in ("protocol", "seeds", "timing"):
             self.__dict__[name] = FrozenMap(getattr(self, name))
@@ -152,8 +162,10 @@ class ClampRun:
         )
         even = np.allclose(np.diff(times), self.dt, rtol=1e-6, atol=0)
         if not even:
-            current = self._held_on_ticks(current)
-            ticks = np.arange(current.size) * self.dt
+            ticks = np.arange(*tick_range(times, self.dt)) * self.dt
+            shifts = np.zeros(len(self))
+            np.put(shifts, *self._shifts())
+            current = held_on_ticks(current, times + shifts[usable], ticks, self.dt)
             voltage, raw = (np.interp(ticks, times, values) for values in (voltage, raw))
         calibration = self.calibrations[cell]
         details = {
@@ -167,10 +179,58 @@ class ClampRun:
             current,
             self.dt,
             raw=raw,
-            holding=self._setting("holding", cell),
+            holding=self._current_before(cell),
             signal_path=None if calibration is None else calibration.signal_path,
             provenance={"source": "dynamic clamp", "dynamic_clamp": details},
         )
+
+    def stretch(self, start: float | None = None, stop: float | None = None) -> ClampRun:
+        """Return a part of the run, without reading the rest.
+
+        Parameters
+        ----------
+        start, stop : float, optional
+            Seconds from the start of the run. The sample at `stop` is left out.
+
+        Returns
+        -------
+        ClampRun
+            Its `times` still count from the start of the run, and its `tripped` and `timing` are
+            those of the whole.
+        """
+        first, last = sample_range(self.times, self.dt, start, stop)
+        width = 4 * len(self.raws) + sum(len(getattr(self, name)) for name in _NAMED)
+
+        def cut(values: Array) -> Array:
+            part = values[..., first:last]
+            return part if is_long(width * (last - first)) else part.copy()  # holds no file open
+
+        parts: dict[str, Any] = {
+            name: cut(values) for name in _ARRAYS if (values := getattr(self, name)) is not None
+        }
+        for name in _NAMED:
+            parts[name] = {label: cut(values) for label, values in getattr(self, name).items()}
+        timing, (samples, shifts) = dict(self.timing), self._shifts()
+        if samples.size:
+            inside = (first <= samples) & (samples < last)
+            timing["shifted_samples"] = (samples[inside] - first).tolist()
+            timing["shifts"] = shifts[inside].tolist()
+        return replace(self, timing=timing, **parts)
+
+    def replay(self) -> ClampRun:
+        """Compute the run again from its raw voltages, through every stall and uneven step.
+
+        Returns
+        -------
+        ClampRun
+            With the potentials, currents and conductances that this release computes. They equal
+            the run's own to the bit, if the same release and kind of processor made it.
+        """
+        if not len(self) or self.times[0]:
+            raise InputError("A run replays only from its start, where the states are known.")
+        controller, rows = replayed(self)
+        kept = {name: getattr(self, name) for name in ("protocol", "timing", "truths")}
+        return ClampRun.from_rows(controller, rows, **kept)
 
     def plot(self) -> Figure:
         """Draw potential, current and conductances, and return the matplotlib figure."""
@@ -178,16 +238,14 @@ class ClampRun:
 
         return run_figure(self)
 
-    def _held_on_ticks(self, current: Array) -> Array:
-        """Average the first samples of a `current` over even ticks, keeping its charge."""
-        times, dt = self.times[: current.size], self.dt
-        edges = np.arange(int(times[-1] / dt + 0.5) + 2) * dt
-        # A stall may come before or after a write, and so move the moment when its current began.
-        shifts = np.zeros(len(self))
-        shifts[list(self.timing.get("shifted_samples", ()))] = self.timing.get("shifts", ())
-        ends = np.maximum.accumulate(np.append(times + shifts[: times.size], edges[-1]))
-        charge = np.append(0.0, np.cumsum(current * np.diff(ends)))
-        return np.diff(np.interp(edges, ends, charge)) / dt
+    def _shifts(self) -> tuple[np.ndarray, Array]:
+        """The samples whose current a stall moved, before or after a write, and how far (s)."""
+        samples, shifts = (self.timing.get(key, ()) for key in ("shifted_samples", "shifts"))
+        return np.array(samples, dtype=np.int64), np.array(shifts, dtype=float)
+
+    def _current_before(self, cell: int) -> float:
+        """What is taken to have flowed before the first sample (A). A stretch does not know."""
+        return float(self.currents[cell, 0]) if self.times[0] else self._setting("holding", cell)
 
     def _setting(self, name: str, cell: int) -> float:
         value = self.protocol.get("settings", {}).get(name, 0.0)
@@ -195,7 +253,7 @@ class ClampRun:
 
     def __repr__(self) -> str:
         names = ", ".join(self.conductances) or "no mechanisms"
-        duration = self.times[-1] + self.dt if len(self) else 0.0
+        duration = self.times[-1] - self.times[0] + self.dt if len(self) else 0.0
         return (
             f"<ClampRun: {duration:.6g} s of {names} at {1e-3 / self.dt:g} kHz, "
             f"{self.timing.get('missed_ticks', 0)} missed ticks"
@@ -212,6 +270,8 @@ class _Traces(FrozenMap):
 
 def _read_only(values: Any) -> Array:
     array = np.asarray(values, dtype=float)
+    if mapping_of(array) is not None:
+        return array
     owner = array if array.base is None else array.base
     if not isinstance(owner, np.ndarray) or owner.flags.writeable or not owner.flags.owndata:
         array = np.array(array, order="C")
@@ -219,11 +279,59 @@ def _read_only(values: Any) -> Array:
     return array
 
 
+def sample_range(
+    times: Array, dt: float, start: float | None, stop: float | None
+) -> tuple[int, int]:
+    """Return the first sample from `start` (s) on and the first from `stop` on, or raise."""
+    # Unlike numpy's search, this one does not copy a strided array.
+    first, last = (
+        default if time is None else bisect_left(times, finite(name, time) - 1e-6 * dt)
+        for name, time, default in (("start", start, 0), ("stop", stop, times.size))
+    )
+    if first >= last:
+        raise InputError(
+            f"There is no sample between start={start} and stop={stop}. Give them in seconds, "
+            f"from {times[0]:g} to {times[-1] + dt:g}."
+        )
+    return first, last
+
+
+def tick_range(times: Array, dt: float) -> tuple[int, int]:
+    """Return the tick nearest to the first of `times`, and one beyond that nearest to the last."""
+    return int(times[0] / dt + 0.5), int(times[-1] / dt + 0.5) + 1
+
+
+def held_on_ticks(current: Array, onsets: Array, ticks: Array, dt: float) -> Array:
+    """Average a current that changes at `onsets` (s) over each tick, keeping its charge."""
+    edges = np.append(ticks, ticks[-1] + dt)
+    ends = np.maximum.accumulate(np.append(onsets, edges[-1]))
+    if ticks[0]:  # In mid-run a current was flowing already, and the first is the best guess.
+        ends[0] = min(ends[0], edges[0])
+    charge = np.append(0.0, np.cumsum(current * np.diff(ends)))
+    return np.diff(np.interp(edges, ends, charge)) / np.diff(edges)
+
+
+def shifts_in(column: Array) -> dict[str, list]:
+    """Return the entries of a run's `timing` that say which samples have a shift (s), and what."""
+    found: dict[str, list] = {"shifted_samples": [], "shifts": []}
+    for start, part in blocks(column):
+        shifted = np.flatnonzero(part)
+        found["shifted_samples"] += (start + shifted).tolist()
+        found["shifts"] += part[shifted].tolist()
+    return found
+
+
 def _timing(times: Array, dt: float) -> dict[str, Any]:
-    steps = np.diff(times) if times.size > 1 else np.array([dt])
+    if times.size < 2:
+        return {"mean_step": dt, "sd_step": 0.0, "worst_gap": dt, "missed_ticks": 0}
+    mean, squares, worst, missed = (times[-1] - times[0]) / (times.size - 1), 0.0, 0.0, 0
+    for _, part in blocks(times, overlap=1):
+        steps = np.diff(part)
+        squares, worst = squares + np.square(steps - mean).sum(), max(worst, steps.max())
+        missed += int(np.maximum(np.floor(steps / dt - 0.5), 0).sum())
     return {
-        "mean_step": float(steps.mean()),
-        "sd_step": float(steps.std()),
-        "worst_gap": float(steps.max()),
-        "missed_ticks": int(np.maximum(np.floor(steps / dt - 0.5), 0).sum()),
+        "mean_step": float(mean),
+        "sd_step": math.sqrt(squares / (times.size - 1)),
+        "worst_gap": float(worst),
+        "missed_ticks": missed,
     }

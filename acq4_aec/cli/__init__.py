@@ -13,7 +13,16 @@ from ._console import Parser, run_guarded, tolerate_any_console
 
 __all__ = ["main"]
 
-_COMMANDS = ("demo", "calibrate", "compensate", "conductances", "clamp", "check", "setup")
+_COMMANDS = (
+    "demo",
+    "calibrate",
+    "compensate",
+    "conductances",
+    "clamp",
+    "extract",
+    "check",
+    "setup",
+)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

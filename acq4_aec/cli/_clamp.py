@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -87,11 +88,7 @@ def _run(args: argparse.Namespace) -> int:
         calibrations = _calibrations(args, loop, board, protocol.get("rate"))
         loop.prepare(board, Controller(mechanisms, calibrations, **settings), duration)
         progress(f"Running for {duration:g} s (Ctrl+C stops, and keeps the data)")
-        run, failure = _sweep(loop)
-    out = _save(run, out, args)
-    if failure is not None:
-        note(f"The run so far is in {out}")
-        raise failure
+        run, out = _run_and_save(loop, out, args)
     if plot:
         inputs = _options.input_files(args)
         _options.write_figure(run.plot(), plot, overwrite=args.overwrite, inputs=inputs)
@@ -137,37 +134,58 @@ def _calibrations(
     return [found.get(k) for k in range(len(board.holding))]
 
 
-def _sweep(loop: Loop) -> tuple[ClampRun, BaseException | None]:
-    """Return the run, and what must be raised once it is stored."""
+def _run_and_save(loop: Loop, out: Path, args: argparse.Namespace) -> tuple[ClampRun, Path]:
+    """Return the run and where it is. Ctrl+C or a failure is raised only once it is stored."""
+    from .._interrupts import interrupts_deferred
     from ..rigs import UnsafeOutputError
 
-    try:
-        loop.start()
-        return loop.result(), None
-    except (KeyboardInterrupt, UnsafeOutputError) as error:
+    failure: BaseException | None = None
+
+    def interrupted() -> None:
+        nonlocal failure
         loop.stop()
-        return getattr(error, "run", None) or loop.result(), error
+        failure = failure or KeyboardInterrupt()
+        with suppress(RuntimeError):  # The signal broke into another line on its way out.
+            note("Stopped. Saving the run: please wait.")
+
+    with interrupts_deferred(interrupted):
+        try:
+            loop.start()
+            if failure is not None:
+                loop.stop()
+            run = loop.result()
+        except (KeyboardInterrupt, UnsafeOutputError) as error:
+            loop.stop()
+            run, failure = getattr(error, "run", None) or loop.result(), error
+        progress("Saving")
+        out = _save(run, out, args, loop)
+        if failure is not None:
+            note(f"The run so far is in {out}")
+            raise failure
+    return run, out
 
 
-def _save(run: ClampRun, out: Path, args: argparse.Namespace) -> Path:
+def _save(run: ClampRun, out: Path, args: argparse.Namespace, loop: Loop) -> Path:
     import tempfile
 
     from ..io._stored.run import save_run
 
-    try:
-        return save_run(run, out, overwrite=args.overwrite, inputs=_options.input_files(args))
-    except AECError as error:  # A sweep cannot be taken again.
-        note(f"warning: {error}")
-        return save_run(run, Path(tempfile.mkdtemp(prefix="acq4_aec_"), out.name))
+    with loop._saving():
+        try:
+            return save_run(run, out, overwrite=args.overwrite, inputs=_options.input_files(args))
+        except AECError as error:  # A sweep cannot be taken again.
+            note(f"warning: {error}")
+            return save_run(run, Path(tempfile.mkdtemp(prefix="acq4_aec_"), out.name))
 
 
 def _report(args: argparse.Namespace, run: ClampRun, out: Path, plot: Path | None) -> None:
+    from .._mapped import statistics
+
     cells: list[dict[str, Any]] = [
         {
             "electrode_resistance": calibration and calibration.electrode_resistance,
-            "mean_voltage": voltage.mean(),
-            "sd_voltage": voltage.std(),
-            "peak_current": abs(current).max(),
+            **dict(zip(("mean_voltage", "sd_voltage"), statistics(voltage), strict=False)),
+            "peak_current": statistics(current)[2],
         }
         for calibration, voltage, current in zip(
             run.calibrations, run.voltages, run.currents, strict=True

@@ -11,14 +11,18 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from importlib import import_module
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, BinaryIO
 
 from .._errors import AECError, FileError, InputError
+from .._mapped import is_long
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 StrPath = str | os.PathLike[str]
+Pieces = Iterable[tuple[int, bytes | memoryview]]  # of a file, each with the byte at which it goes
+
+JOURNAL_SUFFIX = ".aecrun"
 
 # On Windows a virus scanner or an indexer holds a new file for a moment.
 _RETRY_PAUSES = (0.02, 0.05, 0.1, 0.3)
@@ -144,7 +148,11 @@ def writable_folder(folder: StrPath, kind: str) -> str:
 
 
 def write_atomically(
-    path: StrPath, content: bytes | memoryview, *, overwrite: bool, inputs: Iterable[StrPath] = ()
+    path: StrPath,
+    content: bytes | memoryview | Pieces,
+    *,
+    overwrite: bool,
+    inputs: Iterable[StrPath] = (),
 ) -> Path:
     """Write `content` so that `path` holds either all of it or what it held before."""
     path = check_output(path, overwrite=overwrite, inputs=inputs)
@@ -152,9 +160,7 @@ def write_atomically(
     temporary = target.with_name(f".aec-{uuid.uuid4().hex[:12]}.tmp")
     try:
         with open(temporary, "xb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
+            _put(file, [(0, content)] if isinstance(content, bytes | memoryview) else content)
         check_output(path, overwrite=overwrite)  # It may have appeared during a long write.
         _replace(temporary, target)
     except OSError as error:
@@ -170,6 +176,20 @@ def write_atomically(
         with suppress(OSError):
             temporary.unlink()
     return path
+
+
+def write_in_place(path: StrPath, pieces: Pieces) -> None:
+    """Put `pieces` into a file, making it if need be. They are on the disk when this returns."""
+    with open(path, "r+b" if os.path.exists(path) else "xb") as file:
+        _put(file, pieces)
+
+
+def _put(file: BinaryIO, pieces: Pieces) -> None:
+    for offset, piece in pieces:
+        file.seek(offset)
+        file.write(piece)
+    file.flush()
+    os.fsync(file.fileno())
 
 
 def write_figure(figure: Figure, path: Path, *, overwrite: bool, inputs: Iterable[StrPath]) -> None:
@@ -200,18 +220,22 @@ _REMEDY = "Split the recording, or export only the sweeps and channels that you 
 
 
 def require_file_size(path: Path) -> None:
-    """Raise if the file is larger than the limit."""
+    """Raise if the file is larger than the limit, unless it may be a run that is read in parts."""
     if (size := path.stat().st_size) > MAX_FILE_BYTES:
+        with open(path, "rb") as file:
+            metaarray = path.suffix.lower() == ".ma" and file.read(4) == b"\x89HDF"
+        if is_long(size // 8) and (metaarray or path.suffix.lower() == JOURNAL_SUFFIX):
+            return
         raise FileError(
             f"{path} is too large: {size / 1e9:.1f} GB, where the limit is "
             f"{MAX_FILE_BYTES / 1e9:g} GB. {_REMEDY}"
         )
 
 
-def require_values(path: Path, count: int, itemsize: int = 8) -> None:
+def require_values(path: Path, count: int, itemsize: int = 8, remedy: str = _REMEDY) -> None:
     """Raise if `count` values are too many to load at once. Wide items count as several."""
     if count * max(itemsize, 8) > MAX_VALUES * 8:
         raise FileError(
             f"{path} is too large: it declares {count:,} values to be read at once, where the "
-            f"limit is {MAX_VALUES:,}. {_REMEDY}"
+            f"limit is {MAX_VALUES:,}. {remedy}"
         )

@@ -8,7 +8,7 @@ from __future__ import annotations
 import math
 import os
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Integral
 from typing import Any, cast
@@ -16,12 +16,15 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks import positive, signal
+from .._checks import finite, positive, signal
 from .._errors import AECWarning, FileError, InputError
+from .._mapped import mapping_of
 from ..recording import Recording
 from ._channel_choice import Channel, NoChannelError, Source, Sweep, pick
-from ._files import StrPath, as_path
+from ._files import StrPath, as_path, require_values
 from ._registry import open_source
+
+_IN_PARTS = "Read a stretch (start= and stop= in Python, or acq4-aec extract), or use load_run."
 
 
 def read(
@@ -37,6 +40,8 @@ def read(
     current_unit: str | None = None,
     holding: float | None = None,
     device: str | None = None,
+    start: float | None = None,
+    stop: float | None = None,
 ) -> Recording:
     """Read one current-clamp sweep from an ACQ4, ABF, ATF, NWB, Igor, NumPy or text file.
 
@@ -60,6 +65,9 @@ def read(
         The current before the first sample (A), in place of what the file tells.
     device : str, optional
         Which clamp of an ACQ4 folder that holds several, such as "Clamp2".
+    start, stop : float, optional
+        Keep only this stretch, in seconds from the sweep's first sample. Of a long dynamic-clamp
+        run no more than that is read.
 
     Returns
     -------
@@ -88,6 +96,8 @@ def read(
         current_unit=current_unit,
         holding=holding,
         device=device,
+        start=start,
+        stop=stop,
     )
     recording = reader.read(sweep)
     for message in recording.provenance.get("warnings", ()):
@@ -120,6 +130,8 @@ class Reader:
     holding: float | None = None
     device: str | None = None
     constant_current: float | None = None
+    start: float | None = None
+    stop: float | None = None
 
     @property
     def count(self) -> int:
@@ -147,6 +159,13 @@ class Reader:
         first = second = self._source.sweep(sweep)
         if self.current is not None:  # One current may serve every sweep, as with frozen noise.
             second = self._currents.sweep(sweep if self._currents.count > 1 else 0)
+        if self.start is not None or self.stop is not None:
+            tick = _interval(first, second, dt)[0]
+            part = _stretch(first, tick, self.start, self.stop)
+            second = part if second is first else _stretch(second, tick, self.start, self.stop)
+            first = part
+        if mapped := [c.values.size for c in first.channels if mapping_of(c.values) is not None]:
+            require_values(first.path, 3 * mapped[0], remedy=_IN_PARTS)
         v, i = self._channels(first, second)
         dt, notes = _interval(first, second, dt)
         notes += _notes(first, v, i, chosen=self.voltage_channel is not None)
@@ -187,6 +206,30 @@ class Reader:
                 "Name another channel, or the file that holds the current, with --current."
             )
         return i
+
+
+def _stretch(sweep: Sweep, dt: float, start: float | None, stop: float | None) -> Sweep:
+    """Return the samples of `sweep` from `start` (s) to before `stop`."""
+    count = max(channel.values.size for channel in sweep.channels)
+    first, last = (
+        default if time is None else min(max(math.ceil(finite(name, time) / dt - 1e-6), 0), count)
+        for name, time, default in (("start", start, 0), ("stop", stop, count))
+    )
+    if first >= last:
+        raise InputError(
+            f"{sweep.path} has no sample between start={start} and stop={stop}. Give them in "
+            f"seconds, from 0 to {count * dt:g}."
+        )
+    channels = [
+        replace(
+            channel,
+            values=channel.values[first:last],
+            raw=None if channel.raw is None else channel.raw[first:last],
+            holding=None if first else channel.holding,  # What flowed before it is in the sweep.
+        )
+        for channel in sweep.channels
+    ]
+    return replace(sweep, channels=channels, provenance={**sweep.provenance, "start": first * dt})
 
 
 def _notes(sweep: Sweep, v: Channel, i: Channel, *, chosen: bool) -> list[str]:

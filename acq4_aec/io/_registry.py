@@ -10,7 +10,7 @@ import h5py
 from .._errors import FileError, InputError
 from ..electrode._calibration.result import Calibration
 from ._channel_choice import Source, Sweep, require_sweep
-from ._files import StrPath, as_path, existing_file, reading
+from ._files import JOURNAL_SUFFIX, StrPath, as_path, existing_file, reading
 from ._readers.abf import open_abf
 from ._readers.acq4 import read_acq4, sweep_files
 from ._readers.igor import read_igor
@@ -18,6 +18,7 @@ from ._readers.npy import read_npy, read_npz
 from ._readers.nwb import open_nwb
 from ._readers.text import open_table
 from ._stored.calibration import NoCalibrationError, load_calibration, unembed
+from ._stored.run import load_run
 
 Opener = Callable[[Path, bool], Source]
 
@@ -30,8 +31,15 @@ def _by_sweep(reader: Callable[[Path, int, bool], Sweep]) -> Opener:
     return opener
 
 
+def _open_unsaved_run(path: Path, paired: bool) -> Source:
+    recording = load_run(path).recording
+    details = {"dynamic_clamp": recording.provenance["dynamic_clamp"], "format": "unsaved run"}
+    return Source.of(Sweep.of(path, recording, details))
+
+
 FORMATS: dict[str, tuple[str, Opener]] = {
     ".ma": ("ACQ4 file", _by_sweep(read_acq4)),
+    JOURNAL_SUFFIX: ("dynamic-clamp run", _open_unsaved_run),
     ".abf": ("Axon binary file", open_abf),
     ".atf": ("Axon text file", open_table),
     ".nwb": ("NWB file", open_nwb),

@@ -4,6 +4,9 @@ Dev1 is an X series board and Usb1 a USB one. Output k drives cell k through an 
 400 pA/V, and input k reads its electrode at 10 mV/mV; input 8 + k reads the membrane itself.
 The inputs are wired single-ended, so any other setting reads nonsense.
 
+As NI documents it: one converter scans the inputs, by default 10 µs slower than it could; nothing
+is reported late in the first 100 waits; and a late wait still waits for the next pulse.
+
 What outlives a process (the held outputs, who has the board) is in a file that every process
 maps, and through which a test injects faults. Time is simulated: each call costs a few
 microseconds, and the loop's clock is replaced by this one, so a loaded machine changes nothing.
@@ -29,6 +32,7 @@ SINGLE_POINT, POLL, RSE = 12522, 12524, 10083
 TIMEBASE = 20e6
 SLOW_CLOCK = 1 + 50e-6  # the board's second, by the computer's clock
 CALL_TIME = 3e-6
+CONVERSION, SETTLING, WARM_UP = 1e-6, 10e-6, 100
 DOUBLES = POINTER(c_double)
 
 OPERATIONS = {"read": 1, "write": 2, "wait": 3}
@@ -42,6 +46,8 @@ STATE = np.dtype(
         ("linger", "f8"),  # s for which a dead process keeps the board
         ("orphaned", "f8"),
         ("offset", "f8"),  # V, added to every input
+        # Faults of the amplifier or the cables: shares that are lost, and a bridge (Ω) left on.
+        *[(name, "f8") for name in ("input_lost", "command_lost", "bridge")],
         # A fault acts on one operation, once `reads` has reached `at`, and again after `every`.
         *[(name, "i8") for name in ("operation", "at", "every", "status", "hang")],
         ("stall", "f8"),  # s, before the operation takes effect
@@ -83,8 +89,12 @@ class Cell:
             for mode, share, rate in zip(self.modes, self.steady, self.rates, strict=True)
         ]
 
-    def potential(self, node):
-        return REST + self.shapes[node][0] * self.modes[0] + self.shapes[node][1] * self.modes[1]
+    def potential(self, node, current, later):
+        """Return a node's potential after a `later` (s) that changes nothing."""
+        now = self.modes
+        self.advance(current, later)
+        (fast, slow), self.modes = self.modes, now
+        return REST + self.shapes[node][0] * fast + self.shapes[node][1] * slow
 
 
 def exact_response(current, dt, holding=0.0):
@@ -112,7 +122,7 @@ class Driver:
         self.state, self.tasks, self.handles = open_state(path), {}, 0x7F00_0000_0000
         self.now = self.cell_time = 0.0
         self.cells, self.pending, self.clock, self.status = {}, None, None, 0
-        self.noise = random.Random(0)
+        self.noise, self.flowed = random.Random(0), {}
 
     def library(self):
         functions = {}
@@ -165,8 +175,18 @@ class Driver:
             self.run_to(lands)
             self.put(values)
         for k, cell in self.cells.items():
-            cell.advance(self.state["output"][k] * COMMAND_GAIN, max(instant - self.cell_time, 0))
+            cell.advance(self.current(k), max(instant - self.cell_time, 0))
         self.cell_time = max(instant, self.cell_time)
+
+    def current(self, k, volts=None):
+        volts = self.state["output"][k] if volts is None else volts
+        return float(volts * COMMAND_GAIN * (1 - self.state["command_lost"]))
+
+    def spacing(self, task):
+        """Return the time between two conversions of a scan."""
+        if task.conversion:
+            return task.conversion
+        return min(CONVERSION + SETTLING, 1 / (task.rate or 1) / len(task.channels))
 
     def put(self, values):
         for k, value in values.items():
@@ -224,6 +244,7 @@ class Driver:
         self.tasks[self.handles] = SimpleNamespace(
             kind=None, channels=[], rate=None, running=False, lenient=False, polls=set()
         )
+        self.tasks[self.handles].conversion = self.tasks[self.handles].waits = 0
 
     @exported(c_void_p, c_int32, c_void_p, c_uint32)
     def GetTaskAttribute(self, handle, attribute, buffer, size):
@@ -257,8 +278,18 @@ class Driver:
 
     @exported(c_void_p, c_int32, POINTER(c_double))
     def GetTimingAttribute(self, handle, attribute, value):
-        self.require(attribute == 0x1344, -200197)
-        value[0] = self.task(handle).rate
+        task = self.task(handle)
+        known = {0x1344: task.rate, 0x1848: 1 / self.spacing(task), 0x22C9: 1 / CONVERSION}
+        self.require(attribute in known, -200197)
+        value[0] = known[attribute]
+
+    @exported(c_void_p, c_int32, c_double)
+    def SetTimingAttribute(self, handle, attribute, rate):
+        task = self.task(handle)
+        self.require(attribute == 0x1848 and task.kind == "ai" and not task.running, -200452)
+        self.require(rate <= 1 / CONVERSION, -200332)
+        self.require(rate >= (task.rate or 0) * len(task.channels), -200081)
+        task.conversion = round(TIMEBASE / rate) / TIMEBASE
 
     @exported(c_void_p, c_int32, c_int32)
     def SetReadAttribute(self, handle, attribute, value):
@@ -292,7 +323,7 @@ class Driver:
             self.run_to(self.now)
             volts = dict(enumerate(s["output"])) | (self.pending[1] if self.pending else {})
             numbers = {channel[0] % 8 for channel in task.channels}
-            self.cells = {k: Cell(float(volts[k]) * COMMAND_GAIN) for k in numbers}
+            self.cells = {k: Cell(self.current(k, volts[k])) for k in numbers}
             if task.rate:
                 task.started, task.period, task.seen = self.now, SLOW_CLOCK / task.rate, 0
                 self.clock = task
@@ -319,9 +350,18 @@ class Driver:
         self.require(samples == 1 and size >= len(task.channels) and not reserved, -200229)
         self.enter("read")
         self.state["reads"] += 1
-        self.run_to(self.edge(self.tick()) if task.rate else self.now)
+        self.run_to(began := self.edge(self.tick()) if task.rate else self.now)
+        spacing, s = self.spacing(task), self.state
+        self.now = max(self.now, began + spacing * (len(task.channels) - 1))
         for k, (number, low, high, terminal) in enumerate(task.channels):
-            volts = self.cells[number % 8].potential(number // 8) + self.noise.gauss(0, NOISE)
+            current, node = self.current(number % 8), number // 8
+            volts = self.cells[number % 8].potential(node, current, k * spacing)
+            if not node:
+                # The amplifier subtracts a current that has flowed, not one that starts now.
+                flowed = current if k or not task.rate else self.flowed.get(number, current)
+                volts = (volts - float(s["bridge"]) * flowed) * (1 - float(s["input_lost"]))
+                self.flowed[number] = current
+            volts += self.noise.gauss(0, NOISE)
             volts = volts * INPUT_GAIN + self.state["offset"] if terminal == RSE else high
             values[k] = min(max(volts, low), high)
         count[0] = 1
@@ -353,9 +393,9 @@ class Driver:
         task = self.task(handle)
         self.require(task is self.clock and task.polls == {"read", "wait"}, -200863)
         self.enter("wait")
-        missed = self.tick() - task.seen
-        if not missed:
-            self.now = self.edge(task.seen + 1) + 1e-6
+        task.waits += 1
+        missed = self.tick() - task.seen if task.waits > WARM_UP else 0
+        self.now = self.edge(self.tick() + 1) + 1e-6
         task.seen, late[0] = self.tick(), missed > 0
         self.run_to(self.edge(task.seen))
         if missed >= 3 or (missed and not task.lenient):

@@ -7,7 +7,7 @@ import pytest
 
 from acq4_aec import AECError, AECWarning, SignalPath
 from acq4_aec.clamp import Conductance, Controller
-from acq4_aec.io._stored.run import run_layout
+from acq4_aec.io._stored.run import RunFile
 from acq4_aec.rigs import Headstage, Input, LoopError, Monitor, NIBoard, Output
 
 pytest.importorskip("psutil")
@@ -87,7 +87,7 @@ def test_a_stored_run_has_the_current_that_went_out(loop, state, calibrated, ope
     inject(state, operation, 100, stall=5.4 * DT, every=201)
     run = loop.run(board(), Controller(kicks, calibrated["hardware_timed"]), 0.1)
     assert run.timing["missed_ticks"] > 15
-    expected = stand_in.exact_response(run_layout(run)[0][2], DT, HOLDING)[0]
+    expected = stand_in.exact_response(RunFile(run).layout()[0][2], DT, HOLDING)[0]
     assert np.abs(run.raw - expected[np.rint(run.times / DT).astype(int)]).max() < 3e-4
 
 

@@ -6,7 +6,7 @@ import queue
 import signal
 import subprocess
 import sys
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -168,7 +168,7 @@ def test_an_exception_in_the_loops_process(state, monkeypatch):
         raise ZeroDivisionError("a bug")
 
     monkeypatch.setattr("acq4_aec.rigs._realtime.cycle.run", fail)
-    monkeypatch.setattr("acq4_aec.rigs._realtime.subprocess_main.raise_priority", bool)
+    monkeypatch.setattr("acq4_aec.rigs._realtime.subprocess_main.raised_priority", nullcontext)
     assert sweep.supervise(queue.SimpleQueue())
     assert replies[-1][1].reason == "The loop's process failed. ZeroDivisionError: a bug"
     assert_safe(state)

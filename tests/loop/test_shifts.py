@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from acq4_aec.clamp import ClampRun
-from acq4_aec.io._stored.run import run_layout
+from acq4_aec.io._stored.run import RunFile
 
 
 def test_recording_and_file_agree():
@@ -24,4 +24,4 @@ def test_recording_and_file_agree():
     )
     expected = np.array([0, 0, 0, 0.5, 1, 2, 2]) * 1e-10
     assert run.recording.current == pytest.approx(expected, abs=1e-20)
-    assert run_layout(run)[0][2] == pytest.approx(expected, abs=1e-20)
+    assert RunFile(run).layout()[0][2] == pytest.approx(expected, abs=1e-20)

@@ -10,7 +10,7 @@ from MetaArray import MetaArray
 import acq4_aec as aec
 from acq4_aec.clamp import Conductance, ConductanceNoise, Controller, StabilityError
 from acq4_aec.io._readers.metaarray import metaarray_bytes
-from acq4_aec.io._stored.run import load_run, run_from_layout, run_layout, save_run
+from acq4_aec.io._stored.run import VERSION, RunFile, load_run, run_from_layout, save_run
 from acq4_aec.rigs import Electrode, LoopError, VirtualBoard, VirtualRig
 
 DT = 1e-4
@@ -120,7 +120,7 @@ def test_a_stored_run_loads_whole_and_as_an_ordinary_sweep(run, tmp_path):
 
 
 def test_the_form_for_acq4_leaves_out_the_amplifiers_own_holding(run):
-    layouts = run_layout(run), run_layout(run, {"DAQ": {}}, amplifier_holding=2e-11)
+    layouts = RunFile(run).layout(), RunFile(run, amplifier_holding=2e-11).layout()
     plain, stored = (MetaArray(data, info=info) for data, info in layouts)
     difference = plain["Channel":"command"].asarray() - stored["Channel":"command"].asarray()
     assert difference == pytest.approx(2e-11, abs=1e-20)
@@ -128,8 +128,8 @@ def test_the_form_for_acq4_leaves_out_the_amplifiers_own_holding(run):
 
 
 def test_other_files_are_refused(loop, calibration, tmp_path):
-    data, info = run_layout(loop.run(fast(), Controller([], calibration), 0.01))
-    info[-1]["AEC"]["run"]["version"] = 2
+    data, info = RunFile(loop.run(fast(), Controller([], calibration), 0.01)).layout()
+    info[-1]["AEC"]["run"]["version"] = VERSION + 1
     (tmp_path / "new.ma").write_bytes(metaarray_bytes(data, info))
     with pytest.raises(aec.AECError, match="Upgrade"):
         load_run(tmp_path / "new.ma")

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from ..._errors import AECWarning, FileError
+from ..._mapped import BLOCK, mapping_of
 from ..._units import parse_unit
 from ...recording import SignalPath
 from .._channel_choice import Channel, Sweep, require_sweep
@@ -52,7 +53,7 @@ def read_acq4(path: Path, sweep: int, paired: bool) -> Sweep:
     return Sweep(
         path,
         list(channels.values()),
-        _interval(path, time_axis, primary_info.get("rate")),
+        _interval(path, time_axis, primary_info.get("rate"), entry.get("dt")),
         _signal_path(state, primary_info, entry),
         provenance,
     )
@@ -162,21 +163,24 @@ def _primary(channels: Mapping[str, Channel], entry: Mapping[str, Any]) -> Chann
     return primary
 
 
-def _interval(path: Path, axis: Mapping[str, Any], rate: float | None) -> float | None:
+def _interval(
+    path: Path, axis: Mapping[str, Any], rate: float | None, dt: float | None
+) -> float | None:
     times = np.asarray(axis.get("values", ()), dtype=np.float64)
     unit = parse_unit(axis.get("units") or "s")
     if times.size < 2 or unit is None or unit.quantity != "time":
         return 1 / rate if rate else None
-    steps = np.diff(times) * unit.size
+    # The axis of a long run stays on disk, and is even by construction.
+    steps = np.diff(times if mapping_of(times) is None else times[:BLOCK]) * unit.size
     if not np.allclose(steps, steps.mean(), rtol=0.1, atol=0):
         raise FileError(
             f"The samples of {path} are not evenly spaced: they are {steps.min():g} to "
             f"{steps.max():g} s apart. Use a sweep with one sampling rate."
         )
     # Prefer the values that carry no rounding from the time axis.
-    exact = (1 / rate if rate else 0.0, float(steps[0]))
+    exact = (dt or 0.0, 1 / rate if rate else 0.0, float(steps[0]))
     mean = float(steps.mean())
-    return next((dt for dt in exact if math.isclose(dt, mean, rel_tol=1e-9)), mean)
+    return next((each for each in exact if math.isclose(each, mean, rel_tol=1e-9)), mean)
 
 
 def _signal_path(

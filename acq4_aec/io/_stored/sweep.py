@@ -256,7 +256,8 @@ def _loop_details(entry: Mapping[str, Any]) -> dict[str, Any]:
         "junction_potential": entry.get("junction_potential", 0.0),
     }
     if run := entry.get("run"):
-        details.update(seeds=from_text(run["content"])["seeds"], interpolated="samples" in run)
+        details["seeds"] = from_text(run["content"])["seeds"]
+        details["interpolated"] = run.get("interpolated", "samples" in run)
     return details
 
 

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import shutil
 import tempfile
+import time
+import weakref
 from collections.abc import Mapping, Sequence
 from copy import deepcopy
 from pathlib import Path
@@ -12,14 +15,16 @@ import numpy as np
 from acq4.devices.MultiClamp.multiclamp import MultiClampTask
 from MetaArray import MetaArray
 
-from ..._checks import Array
 from ..._errors import FileError
 from ..._findings import Finding
+from ..._mapped import mapping_of
 from ...clamp import ClampRun, Mechanism
-from ...io._stored.run import SAMPLE_TIME, run_layout, save_run
-from ...io._stored.sweep import COMMAND, COMPENSATED, KEY, PRIMARY, RAW, sweep_info
+from ...io._readers.metaarray import read_metaarray
+from ...io._stored.run import RunFile, save_run
+from ...io._stored.sweep import COMMAND, KEY, PRIMARY
 from .._amplifiers import MultiClampAdapter
 from .._log import LOG, escaped
+from .._storage import index_file
 from .wiring import PreparedAmplifier
 
 
@@ -28,42 +33,31 @@ def clamp_files(
     seats: Sequence[PreparedAmplifier],
     findings: Sequence[Sequence[Finding]],
     device: str,
-) -> dict[str, MetaArray]:
+) -> dict[str, RunFile]:
     """Return each clamp's file. The first holds the whole run, and each other its own cell."""
     names = [seat.clamp.name() for seat in seats]
     shared = {"device": device, "electrodes": names, "run_file": f"{names[0]}.ma"}
-    data, info = run_layout(run, amplifier_holding=seats[0].settings.own_holding)
-    layouts = [(data, info), *(_one_cell(run, seats, k, data, info) for k in range(1, len(seats)))]
     files = {}
-    for k, (values, about) in enumerate(layouts):
-        entry = about[-1][KEY]
-        entry["findings"] = [vars(finding).copy() for finding in findings[k]]
-        entry["dynamic_clamp"] = {**shared, "cell": k}
-        about[-1].update(_clamp_details(run, seats[k], values.shape[1]))
-        files[names[k]] = MetaArray(values, info=about)
+    for k, seat in enumerate(seats):
+        own = 0.0 if k and seat.passive else seat.settings.own_holding
+        files[names[k]] = file = RunFile(run, k, own)
+        file.details[KEY]["findings"] = [vars(finding).copy() for finding in findings[k]]
+        file.details[KEY]["dynamic_clamp"] = {**shared, "cell": k}
+        file.details.update(_clamp_details(run, seat, len(file.ticks)))
     return files
 
 
-def _one_cell(
-    run: ClampRun, seats: Sequence[PreparedAmplifier], cell: int, data: Array, info: list[dict]
-) -> tuple[Array, list[dict]]:
-    seat, calibration, columns = seats[cell], run.calibrations[cell], info[0]["cols"]
-    wanted = [*(f"{name}:{cell}" for name in (PRIMARY, RAW, COMMAND)), SAMPLE_TIME]
-    rows = [[column["name"] for column in columns].index(name) for name in wanted]
-    values, own = data[rows], 0.0 if seat.passive else seat.settings.own_holding
-    values[2] -= own
-    entry = sweep_info(
-        status=RAW if calibration is None else COMPENSATED,
-        reason="the electrode is passive" if calibration is None else "",
-        calibration=calibration,
-        holding=seat.holding,
-        amplifier_holding=own,
-        signal_path=None if calibration is None else calibration.signal_path,
-        junction_potential=run._setting("junction_potential", cell),
-        tripped=run.tripped or "",
-    )
-    cols = [{**columns[row], "name": columns[row]["name"].partition(":")[0]} for row in rows]
-    return values, [{"name": "Channel", "cols": cols}, dict(info[1]), {KEY: entry}]
+def as_metaarray(file: RunFile, path: Path | None) -> MetaArray:
+    """Return a file's content. A long one is written, to `path` if it is given, and mapped."""
+    if not file.long:
+        data, info = file.layout()
+    elif path is not None:
+        data, info = read_metaarray(file.write(path, overwrite=True))
+    else:
+        scratch = Path(tempfile.mkdtemp(prefix="acq4_aec_"))
+        data, info = read_metaarray(file.write(scratch / "run.ma"))
+        weakref.finalize(mapping_of(data) or data, shutil.rmtree, scratch, ignore_errors=True)
+    return MetaArray(data, info=info)
 
 
 def _clamp_details(run: ClampRun, seat: PreparedAmplifier, samples: int) -> dict[str, Any]:
@@ -87,14 +81,21 @@ def _clamp_details(run: ClampRun, seat: PreparedAmplifier, samples: int) -> dict
 
 
 def store_files(
-    folder: Any, files: Mapping[str, MetaArray], run: ClampRun, mechanisms: Sequence[Mechanism]
+    folder: Any, files: Mapping[str, RunFile], run: ClampRun, mechanisms: Sequence[Mechanism]
 ) -> None:
     """Write the files into a directory handle. If that fails, the error says where the run is."""
     try:
         if not files:
             raise FileError("its clamp files could not be made")
-        for name, content in files.items():
-            folder.writeFile(content, name, info={"tripped": escaped(run.tripped or "")})
+        info = {"tripped": escaped(run.tripped or "")}
+        for name, file in files.items():
+            if not file.long:
+                folder.writeFile(as_metaarray(file, None), name, info=info)
+                continue
+            if file.written != (path := Path(folder.name(), f"{name}.ma")):
+                file.write(path, overwrite=True)
+            stamp = {"__object_type__": "MetaArray", "__timestamp__": time.time()}
+            index_file(folder, path.name, {**info, **stamp})
     except Exception as error:  # A sweep cannot be taken again.
         copy = save_run(run, Path(tempfile.mkdtemp(prefix="acq4_aec_"), "run.ma"))
         raise FileError(f"The sweep could not be stored ({error}). It is in {copy}.") from error

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 
 from ..._findings import Finding
+from ..._mapped import statistics
 from ..._units import kilohertz, quantity
 from ...clamp import ClampRun
 from ...ui._dynamic_clamp.panel import StatusLine
@@ -83,9 +84,10 @@ def sweep_message(run: ClampRun, findings: Sequence[Sequence[Finding]]) -> Statu
         after = "The holding current is back, the data is kept, and no further sweep is run."
         return f"{run.tripped} {after}", "failed"
     timing, doubts = run.timing, _warnings(f for cell in findings for f in cell)
+    peak = max(statistics(current)[2] for current in run.currents)
     text = (
         f"Last sweep: {length} at {kilohertz(run.dt)}, {timing['missed_ticks']} missed ticks, "
-        f"peak current {quantity(abs(run.currents).max(), 'nA')}."
+        f"peak current {quantity(peak, 'nA')}."
     )
     return (f"{text} {doubts[-1].message}", "caution") if doubts else (text, "")
 

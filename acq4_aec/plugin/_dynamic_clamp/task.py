@@ -6,6 +6,7 @@ import logging
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from acq4.devices.Device import DeviceTask
@@ -15,11 +16,12 @@ from ..._errors import AECError, CancelledError, InputError
 from ..._findings import Finding
 from ...clamp import ClampRun, Controller
 from ...clamp._rig_limits import RigLimits
+from ...io._stored.run import RunFile
 from ...rigs import LoopError, UnsafeOutputError
 from .._locks import guard_task, lock_with_task
 from .._log import log
 from .command import ATTENDANT
-from .files import clamp_files, store_files
+from .files import as_metaarray, clamp_files, store_files
 from .run_state import RunState
 from .wiring import board_of, prepare_amplifiers
 
@@ -55,7 +57,8 @@ class DynamicClampTask(DeviceTask):
         self._stop.clear()
         self._prepared = self._started = self._stored = False
         self._run: ClampRun | None = None
-        self._files: dict[str, MetaArray] = {}
+        self._files: dict[str, RunFile] = {}
+        self._result: MetaArray | None = None
         self._failure: LoopError | None = None
 
     def _alone_in(self, parent: Any) -> dict[str, Any]:
@@ -142,8 +145,17 @@ class DynamicClampTask(DeviceTask):
         if dev._virtual:
             for name in layout.active:
                 dev.clamps[name].amplifier._catch_up(duration)
-        self._loop._prepare(board, controller, duration, False, self._progress, seeds is not None)
+        judged = seeds is not None
+        self._loop._prepare(
+            board, controller, duration, False, self._progress, judged, self._folder
+        )
         self._prepared = True
+
+    @property
+    def _folder(self) -> str | None:
+        """Where the sweep is to be stored, if it is."""
+        config = self.parentTask().cfg
+        return config["storageDir"].name() if config.get("storeData") else None
 
     def _controller(self, calibrations: list[Any]) -> Controller:
         """Return the protocol's controller, within what the amplifiers can read and send."""
@@ -250,11 +262,15 @@ class DynamicClampTask(DeviceTask):
             yield Finding("unprocessed", "info", message)
 
     def getResult(self) -> MetaArray | None:
-        return next(iter(self._files.values()), None)
+        if self._result is None and self._files:
+            name, file = next(iter(self._files.items()))
+            folder = self._folder
+            self._result = as_metaarray(file, Path(folder, f"{name}.ma") if folder else None)
+        return self._result
 
     def storeResult(self, dirHandle: Any) -> None:
         if self._run is None or self._stored:
             return
         self._stored = True
-        with self._reporting():
+        with self._reporting(), self._loop._saving():
             store_files(dirHandle, self._files, self._run, self.request.mechanisms)

@@ -12,17 +12,21 @@ from typing import Any
 import numpy as np
 
 from ...clamp._engine.abi import USUAL, step
+from ...clamp._replay import RESOLUTION
 from .._simulator.integrator import clip, compiled, inner
 from .._simulator.records import _floats, _record
-from .port import PAUSE, READ, THREE_MISSED, WAIT, WRITE, call
+from .port import PAUSE, READ, THREE_MISSED, WAIT, WRITE, call, now
 
 # Only while RUNNING or CLOSING can the current be other than the holding one.
 OPENING, RUNNING, CLOSING, HOLDING = range(4)
+RING_FULL = 1  # a status beside the driver's errors, which are negative
 BINS, BINS_A_TICK = 2048, 1024  # of the histogram of cycle times
 
-_WARM_UP = 20  # cycles at the holding current, since the driver's first calls are slow
+# Cycles at the holding current. The driver reports nothing late in its first 100.
+_WARM_UP = 102
 _ATTEMPTS = 8  # to catch a tick cleanly, before a late sample is taken for what it is
 _EARLY = 0.1  # ticks by which a wait may return before the edge that was predicted
+_WAITED = 0.15  # ticks; a late wait that took this long has waited for an edge
 _DRIFT = 5e-4  # the most by which two quartz clocks differ, with a wide margin
 
 # The start of the shared memory. The rows follow it.
@@ -30,6 +34,7 @@ HEADER = _record(
     [
         *[(name, "i8") for name in ("stop", "beat")],  # written by the host
         *[(name, "i8") for name in ("phase", "pulse", "rows", "complete")],
+        ("saved", "i8"),  # how many rows are on disk; see `ring`
         *_floats("started cycle_sum cycle_max"),
         ("cycles", "i8", (BINS,)),
     ]
@@ -56,6 +61,11 @@ def _tick_at(p: Any, c: Any, time: float, early: float) -> int:
 
 
 @inner
+def _rounded(ticks: float) -> float:
+    return math.floor(ticks / RESOLUTION + 0.5) * RESOLUTION
+
+
+@inner
 def _read_clocked(p: Any, c: Any, wrote: bool) -> int:
     """Read the first tick that can be told apart from its neighbours for certain."""
     for attempt in range(_ATTEMPTS + 1):
@@ -70,7 +80,12 @@ def _read_clocked(p: Any, c: Any, wrote: bool) -> int:
         if last and _late(status) and (status < 0 or due <= c.tick):
             return -abs(status)
         tick = max(due, c.tick + 1, int(c.landed))
-        on_edge, c.seen = not _late(status) and tick <= c.seen + 1, tick
+        if _late(status):  # It still waits for the next edge, unless it too was held up.
+            waited = status > 0 and woke - p.before > _WAITED * p.dt
+            on_edge = waited and tick == _tick_at(p, c, p.before, 0.0) + 1
+        else:
+            on_edge = tick <= c.seen + 1
+        c.seen = tick
         if not (on_edge or last):
             continue
         status = _do(p, READ)
@@ -96,7 +111,7 @@ def _read_on_demand(p: Any, c: Any) -> int:
     taken = 0.5 * (p.before + p.after)
     tick = max(_tick_at(p, c, p.before, 0.5), c.tick + 1)
     c.edge += (tick - c.tick) * p.dt
-    c.tick, c.read_at, c.began = tick, tick + (taken - c.edge) / p.dt, p.before
+    c.tick, c.read_at, c.began = tick, tick + _rounded((taken - c.edge) / p.dt), p.before
     return min(status, 0)
 
 
@@ -113,7 +128,7 @@ def _write(p: Any, c: Any, wires: Any, currents: Any, row: Any, copy: bool) -> i
         if w.output >= 0:
             volts = (currents[k] - w.output_offset) / w.output_gain
             p.outputs[w.output] = sent = clip(volts, w.output_range)
-            if sent != volts:
+            if abs(sent - volts) > 1e-9 * w.output_range:  # beyond rounding, at the limit itself
                 currents[k] = sent * w.output_gain + w.output_offset
         if w.monitor >= 0:
             volts = row[1 + k] * w.monitor_gain if copy and math.isfinite(row[1 + k]) else 0.0
@@ -129,7 +144,7 @@ def _write(p: Any, c: Any, wires: Any, currents: Any, row: Any, copy: bool) -> i
         lag = p.after - c.began
         c.lag = min(lag, c.lag + 0.01 * (lag - c.lag), c.lag + 1e-3 * p.dt) if c.lag else lag
         extra = (lag - c.lag) / p.dt
-        c.landed = c.read_at + (extra if extra > 0.05 else 0.0)
+        c.landed = c.read_at + (_rounded(extra) if extra > 0.05 else 0.0)
     return min(status, 0)
 
 
@@ -160,6 +175,17 @@ def _play(wires: Any, stimulus: Any, electrode: int, tick: int, currents: Any) -
         currents[electrode] = stimulus[tick]
 
 
+@inner
+def _has_room(p: Any, h: Any, capacity: int) -> bool:
+    """Tell whether the next row may be written. A simulation can wait for the disk."""
+    while h.rows - h.saved >= capacity:
+        if not p.can_wait or h.stop:
+            return False
+        now(p)  # A call, so that the header is read again.
+        h.pulse += 1
+    return True
+
+
 def workspace(cells: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the loop's own memory. Compiled without numba's runtime, it cannot allocate any."""
     return np.zeros(1, PACE), np.zeros(cells), np.zeros(cells)
@@ -174,12 +200,15 @@ def run(
     wires: Any,
     header: Any,
     rows: Any,
+    ticks: int,
     handle: int,
     dt: float,
     stimulus: Any,
     electrode: int,
 ) -> int:
-    """Fill `rows`, at most one for each tick, then hold. Return a driver's error, or zero.
+    """Write at most a row for each of `ticks` into the ring `rows`, then hold.
+
+    Returns a driver's error, `RING_FULL`, or zero.
 
     With a `handle`, a row is the engine's, then the true potentials where the port has them, then
     how long after its sample the row's current began (s), which only a stall makes other than 0.
@@ -195,9 +224,9 @@ def run(
     if status >= 0 or _late(status):
         status = _hold(p, c, wires, currents, _WARM_UP)
     first, previous, landed = c.tick, c.read_at - 1.0, -1.0
-    h.phase = RUNNING
+    h.phase, full = RUNNING, False
     while not status:
-        row = rows[h.rows]
+        row = rows[h.rows % len(rows)]
         for k in range(cells):
             w = wires[k]
             raw[k] = (p.inputs[w.input] - w.offset) / w.gain
@@ -219,15 +248,18 @@ def run(
             row[3], row[4] = raw[electrode], currents[electrode]
         h.rows += 1
         h.pulse += 1
-        if status or h.stop or c.tick - first >= len(rows) - 1:
+        if status or h.stop or c.tick - first >= ticks - 1:
+            break
+        if not _has_room(p, h, len(rows)):
+            full = True
             break
         previous = c.read_at
         status, landed = _read(p, c, True), c.landed
         if not handle:
             row[2] = landed - first
-        if c.tick - first >= len(rows):
+        if c.tick - first >= ticks:
             break
-    h.complete = c.tick - first >= len(rows) - 1
+    h.complete = c.tick - first >= ticks - 1
     h.phase = CLOSING
     if not status:
         status = _read(p, c, True)  # The last current gets its tick.
@@ -235,4 +267,6 @@ def run(
     ending = _hold(p, c, wires, currents, 1)
     if not (status or ending):
         h.phase = HOLDING
-    return status or ending
+    if status or ending:
+        return status or ending
+    return RING_FULL if full and h.stop == 0 else 0

@@ -7,18 +7,20 @@ import logging
 import os
 import pickle
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 from ..._checks import Array, positive, sample_count
-from ..._errors import AECWarning, InputError
+from ..._errors import AECWarning, FileError, InputError
+from ..._interrupts import interrupts_deferred
 from ..._progress import Progress
 from ...clamp._controller import Controller
 from ...clamp._run import ClampRun
 from ...electrode._calibration.acquire import calibrate_rig
 from ...electrode._calibration.result import Calibration
+from ...io._stored.journal import Journal
 from ...io._stored.recovery import checked_folder, store
 from . import shared_memory as _shared
 from .board_limits import checked_board, fitted_to
@@ -26,6 +28,7 @@ from .boards import Board, LoopError, NIBoard, UnsafeOutputError, VirtualBoard
 from .messages import SweepJob, run_of
 from .open_loop import LoopRig
 from .port_daqmx import inspect
+from .ring import capacity_for, journal_for
 from .subprocess_host import GONE, Process, StallTimer
 from .watchdog import Watchdog
 
@@ -47,8 +50,9 @@ class Loop:
     host_timeout : float
         The loop stops when this process has given no sign of life for this long (s).
     recovery : path, optional
-        The folder for a run that is lost with this process, or not collected before `close`. It
-        is made if need be; by default it is the system's temporary one.
+        The folder into which each sweep is written as it goes, and for a run that is lost with this
+        process or not collected before `close`. It is made if need be; by default it is the
+        system's temporary one.
 
     Examples
     --------
@@ -72,6 +76,7 @@ class Loop:
         self._watch: Watchdog | None = None
         self._controller: Controller | None = None
         self._run: ClampRun | None = None
+        self._journal: Journal | None = None  # the last sweep's, until its run is safe elsewhere
 
     def prepare(
         self,
@@ -105,8 +110,12 @@ class Loop:
         reset: bool,
         progress: Progress | None,
         judged: bool = False,
+        folder: str | None = None,
     ) -> None:
-        """`prepare`. `judged` says that this sweep, with these seeds, is known to be stable."""
+        """`prepare`. `judged` says that this sweep, with these seeds, is known to be stable.
+
+        It is written as it goes into `folder`, by default the recovery folder.
+        """
         self._discard()
         if progress:
             progress("Checking the protocol", 0.0)
@@ -116,16 +125,21 @@ class Loop:
         bare = [
             pickle.dumps(each and replace(each, recording=None)) for each in fitted.calibrations
         ]
+        columns = (*fitted._engine.columns, *(f"truth[{k}]" for k in cells), "shift")
+        shape = ticks, len(columns), fitted.dt
+        capacity = capacity_for(*shape)
         job = SweepJob(
             board=board,
             dt=fitted.dt,
             ticks=ticks,
-            columns=(*fitted._engine.columns, *(f"truth[{k}]" for k in cells), "shift"),
+            columns=columns,
             recipe=(fitted.mechanisms, bare, fitted.settings, fitted.seeds),
+            journal=journal_for(folder or self._recovery, *shape, capacity),
+            ring=capacity,
         )
         judged = judged or fitted._loop.allow_unstable
         self._submit(job, progress, None if judged else lambda: fitted.require_stable(duration))
-        self._controller = fitted
+        self._controller, self._journal = fitted, job.journal
 
     def start(self, *, attended: bool = False) -> None:
         """Start the prepared sweep, and return at once.
@@ -166,8 +180,7 @@ class Loop:
         """
         if (watch := self._watch) is None:
             return {}
-        rows = watch.rows[: watch.header["rows"]][start:]
-        return dict(zip(watch.job.columns, rows.T.copy(), strict=True))
+        return dict(zip(watch.job.columns, watch.ring.since(start).T.copy(), strict=True))
 
     def stop(self) -> None:
         """End the sweep at its next tick, and return at once. Its data is kept."""
@@ -187,15 +200,13 @@ class Loop:
         LoopError
             If the sweep failed before its first sample.
         """
-        if self._run is not None:
+        if self._run is not None and self._watch is None:
             return self._run
         if self._controller is None or (watch := self._watch) is None or not watch.started:
             raise LoopError("No sweep has been started. Call prepare, then start.")
         self._wait(watch)
-        run = None
-        if watch.header["rows"]:
-            parts = watch.header, watch.rows, watch.ending, watch.board
-            self._run = run = run_of(watch.job, self._controller, *parts)
+        run = self._collect(watch) if len(watch.ring) else None
+        if run is not None:
             self._watch = None
         if watch.unsafe is not None:
             raise UnsafeOutputError(f"{watch.unsafe} {watch.ending.reason or ''}".strip(), run)
@@ -242,9 +253,11 @@ class Loop:
             try:
                 self._wait(watch)
             finally:
-                self._store_uncollected(watch)
+                with interrupts_deferred():
+                    self._store_uncollected(watch)
         else:
             self._watch = None
+            self._drop_journal()
         self._end_process(grace=2.0)
 
     def __enter__(self) -> Loop:
@@ -256,13 +269,44 @@ class Loop:
         if unseen and unseen.unsafe is not None:
             raise unseen.unsafe
 
+    def _collect(self, watch: Watchdog) -> ClampRun:
+        if self._run is None:
+            assert self._controller is not None
+            self._run = run_of(watch.job, self._controller, watch.ring, watch.ending, watch.board)
+        return self._run
+
     def _store_uncollected(self, watch: Watchdog) -> None:
-        if self._controller is None or not watch.header["rows"] or watch.ending.stored:
+        if self._controller is None or not len(watch.ring):
             return
-        parts = watch.header, watch.rows, watch.ending, watch.board
-        stored, words = store(partial(run_of, watch.job, self._controller, *parts), self._recovery)
-        watch.ending = replace(watch.ending, stored=stored)
-        logging.getLogger("acq4_aec").warning("The loop closed before its run was read. %s", words)
+        if not watch.ending.stored:
+            stored, words = store(lambda: self._collect(watch), self._recovery)
+            watch.ending = replace(watch.ending, stored=stored)
+            log = logging.getLogger("acq4_aec")
+            log.warning("The loop closed before its run was read. %s", words)
+        if watch.ending.stored:
+            self._collect(watch)
+            self._drop_journal(saved=True)
+
+    @contextmanager
+    def _saving(self) -> Iterator[None]:
+        """Enclose the storing of the last run. If that fails, its journal is left for good."""
+        journal, self._journal = self._journal, None
+        try:
+            yield
+        except FileError as error:
+            if journal is None or not journal.path.exists():
+                raise
+            raise FileError(f"{error} The samples are also in {journal.path}.") from error
+        self._journal = journal
+        self._drop_journal(saved=True)
+
+    def _drop_journal(self, saved: bool = False) -> None:
+        """Delete the last sweep's journal. Unless it is `saved`, a long run keeps it while used."""
+        journal, self._journal = self._journal, None
+        if journal is not None and (saved or self._run is None):
+            journal.remove()
+        if journal is not None and self._run is not None:
+            journal.remove_after(self._run.times)
 
     def _when_finished(self, call: Callable[[], None]) -> None:
         """Have the prepared sweep make a quick `call` at its end, from another thread."""
@@ -272,6 +316,7 @@ class Loop:
     def _discard(self) -> None:
         if not self.done:
             raise LoopError("A sweep is running. Wait for its result, or stop it first.")
+        self._drop_journal()
         self._watch = self._controller = self._run = None
 
     def _submit(

@@ -10,9 +10,12 @@ import numpy as np
 
 from ..._checks import Array
 from ...clamp._controller import Controller
-from ...clamp._run import ClampRun
+from ...clamp._run import ClampRun, shifts_in
+from ...io._stored.journal import SHIFT, Journal
+from ...io._stored.run_fields import SAMPLE_TIME, SIGNALS, TRACES, numbered
 from .boards import Board, VirtualBoard
 from .cycle import BINS, BINS_A_TICK, HEADER
+from .ring import Ring
 
 OPEN_LOOP_COLUMNS = ("tick", "read_at", "written_at", "raw", "current")
 
@@ -21,6 +24,7 @@ ENDINGS = {
     "completed": "",
     "stopped": "Stopped by the user.",
     "driver_error": "The board failed.",
+    "disk_error": "The samples could not be written to disk.",
     "exception": "The loop's process failed.",
     "host_lost": "The program that started the loop died or stopped responding.",
     "process_died": "The loop's process died.",
@@ -39,16 +43,23 @@ class SweepJob:
     recipe: tuple[Any, ...] | None = None  # mechanisms, pickled calibrations, settings, seeds
     stimulus: Array = field(default_factory=lambda: np.zeros(0))
     electrode: int = 0
+    journal: Journal | None = None
+    ring: int | None = None  # rows of shared memory, if not one for each tick
+
+    @property
+    def capacity(self) -> int:
+        """Rows of shared memory."""
+        return self.ring or self.ticks
 
     @property
     def size(self) -> int:
         """Bytes of shared memory."""
-        return HEADER.itemsize + 8 * self.ticks * len(self.columns)
+        return HEADER.itemsize + 8 * self.capacity * len(self.columns)
 
     def views(self, memory: mmap.mmap) -> tuple[np.ndarray, Array]:
         """Return the array of one `HEADER`, and the rows."""
-        rows = np.frombuffer(memory, np.float64, self.ticks * len(self.columns), HEADER.itemsize)
-        return np.frombuffer(memory, HEADER, 1), rows.reshape(self.ticks, -1)
+        rows = np.frombuffer(memory, np.float64, self.capacity * len(self.columns), HEADER.itemsize)
+        return np.frombuffer(memory, HEADER, 1), rows.reshape(self.capacity, -1)
 
 
 @dataclass(frozen=True)
@@ -92,16 +103,35 @@ def timing_of(job: SweepJob, header: Any, ending: Ending) -> dict[str, Any]:
 
 
 def run_of(
-    job: SweepJob, controller: Controller, header: Any, rows: Array, ending: Ending, board: dict
+    job: SweepJob, controller: Controller, ring: Ring, ending: Ending, board: dict
 ) -> ClampRun:
     """Return the result of a closed-loop sweep, as far as it got. `board` describes its board."""
-    rows, width = rows[: header["rows"]], len(controller._engine.columns)
-    shifted = np.flatnonzero(rows[:, -1])
-    shifts = {"shifted_samples": shifted.tolist(), "shifts": rows[shifted, -1].tolist()}
+    rows, width = ring.whole(), len(controller._engine.columns)
+    lost = f"The last {(len(ring) - len(rows)) * job.dt:.3g} s did not fit on the disk."
+    timing = {**timing_of(job, ring.header, ending), **shifts_in(rows[:, -1]), "board": board}
     return ClampRun.from_rows(
         controller,
         rows[:, :width],
         truths=rows[:, width:-1].T if isinstance(job.board, VirtualBoard) else None,
-        tripped=ending.reason,
-        timing={**timing_of(job, header, ending), **shifts, "board": board},
+        tripped=ending.reason
+        if len(rows) == len(ring)
+        else f"{ending.reason or ''} {lost}".strip(),
+        timing=timing,
     )
+
+
+def begin_journal(job: SweepJob, controller: Controller, ring: Ring, board: dict) -> None:
+    """Describe the sweep in its journal, with each column under its stored channel's name."""
+    timing = {"mode": job.board.timing, "start_time": float(ring.header["started"]), "board": board}
+    width, program = len(controller._engine.columns), controller._engine.program
+    run = ClampRun.from_rows(controller, ring.rows[:1, :width], timing=timing, tripped=None)
+    stored = {
+        f"{kind[:-1]}[{cell}]": numbered(name, cell)
+        for kind, (name, _) in SIGNALS.items()
+        for cell in range(len(run.calibrations))
+    }
+    for kind, (prefix, _) in TRACES.items():
+        stored |= {label: f"{prefix}:{label}" for label in getattr(program, kind)}
+    channels = [SAMPLE_TIME, *(stored.get(name, name) for name in job.columns[1:-1]), SHIFT]
+    if job.journal is not None:
+        job.journal.begin(run, channels)

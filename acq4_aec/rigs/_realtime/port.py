@@ -44,7 +44,7 @@ PORT = _record(
         *_floats("timeout"),
         # Virtual rigs: where their arrays are, their own time, and the output on its way to them.
         *[(name, "i8") for name in ("circuits", "states", "rigs", "rows", "real_time", "tick")],
-        ("paced", "i8"),
+        *[(name, "i8") for name in ("paced", "can_wait")],
         *_floats("time simulated lands jitter"),
         ("stream", "u8"),
         ("applied", "f8", (MAX_CELLS,)),

@@ -75,8 +75,7 @@ def _operate(operation: int, address: Any) -> int:
         return 0
     if operation == WAIT:
         missed = tick - p.tick
-        if not missed:
-            p.after = _pass_time(p, (tick + 1) * p.dt)
+        p.after = _pass_time(p, (tick + 1) * p.dt)
         p.tick = _tick(p, p.after)
         return THREE_MISSED if missed >= 3 else LATE_WAIT if missed else 0
 

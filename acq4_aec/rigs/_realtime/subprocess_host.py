@@ -15,7 +15,8 @@ import sys
 import tempfile
 import threading
 import time
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
@@ -147,8 +148,9 @@ class Process:
         return f"exit status {self._child.returncode}" + (f": {words[:300]}" if words else "")
 
 
-def raise_priority() -> bool:
-    """Put the calling thread ahead of ordinary work, if the system allows. Tell whether it did.
+@contextmanager
+def raised_priority() -> Iterator[bool]:
+    """Put the calling thread ahead of ordinary work for a block, and yield whether that worked.
 
     The real-time classes are left alone. A thread that polls in them starves the driver's own
     threads on Windows, and Linux stops it for 50 ms in every second.
@@ -158,10 +160,20 @@ def raise_priority() -> bool:
 
         kernel, high, time_critical = ctypes.windll.kernel32, 0x80, 15
         process, thread = ctypes.c_void_p(-1), ctypes.c_void_p(-2)  # "the current one"
+        usual = kernel.GetPriorityClass(process), kernel.GetThreadPriority(thread)
         raised = kernel.SetPriorityClass(process, high)
-        return bool(kernel.SetThreadPriority(thread, time_critical) and raised)
-    try:
+        try:
+            yield bool(kernel.SetThreadPriority(thread, time_critical) and raised)
+        finally:  # The class is the whole process's, which compiles and saves between sweeps.
+            kernel.SetThreadPriority(thread, usual[1])
+            kernel.SetPriorityClass(process, usual[0])
+        return
+    niceness, raised = os.getpriority(os.PRIO_PROCESS, 0), False
+    with suppress(OSError):
         os.setpriority(os.PRIO_PROCESS, 0, -15)
-    except OSError:
-        return False
-    return True
+        raised = True
+    try:
+        yield raised
+    finally:
+        with suppress(OSError):
+            os.setpriority(os.PRIO_PROCESS, 0, niceness)

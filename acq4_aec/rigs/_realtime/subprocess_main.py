@@ -14,7 +14,8 @@ import signal
 import threading
 import time
 from collections.abc import Callable
-from contextlib import suppress
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import nullcontext, suppress
 from dataclasses import replace
 from functools import lru_cache, partial
 from pathlib import Path
@@ -30,10 +31,11 @@ from ...io._stored.recovery import store
 from . import cycle as _cycle
 from . import shared_memory as _shared
 from .boards import NIBoard, UnsafeOutputError
-from .messages import Ending, SweepJob, run_of
+from .messages import Ending, SweepJob, begin_journal, run_of
 from .port_daqmx import NIPort, inspect
 from .port_virtual import VirtualPort
-from .subprocess_host import GONE, Message, StallTimer, listen, raise_priority, send
+from .ring import SAVE_EVERY, Ring
+from .subprocess_host import GONE, Message, StallTimer, listen, raised_priority, send
 
 _TERMINATED: Message = ("terminated",)
 _GLANCE = 0.02  # s between looks at the host
@@ -79,6 +81,8 @@ class RunningSweep:
         self._header, self._rows = self._job.views(_shared.attach(memory, self._job.size))
         _shared.forget(memory)
         self._rows.fill(0.0)  # A page that is first touched in the loop stalls it.
+        self._ring = Ring(self._header[0], self._rows, self._job.journal)
+        self._disk_error = ""
         self._described, self._controller = board.describe(), None
         if self._job.recipe is not None:
             reply("progress", "Compiling the equations", 0.3)
@@ -96,12 +100,15 @@ class RunningSweep:
             self._port: NIPort | VirtualPort = NIPort(board, self._job.dt)
         else:
             self._port = VirtualPort(board, self._job.dt)
+        self._real_time = getattr(board, "real_time", True)
+        self._port.port["can_wait"] = not self._real_time
         self._arguments = (
             *_cycle.workspace(self._port.wires.size),
             self._port.port,
             self._port.wires,
             self._header,
             self._rows,
+            int(self._job.ticks),
             self._controller._engine.handle if self._controller else 0,
             float(self._job.dt),
             np.array(self._job.stimulus, dtype=float),
@@ -117,8 +124,11 @@ class RunningSweep:
         gone: Message | None = None
         lost = told = False
         thread = threading.Thread(target=self._run, name="loop", daemon=True)
+        ended = threading.Event()
+        saver = threading.Thread(target=self._save, args=[ended], name="saver", daemon=True)
         gc.disable()
         thread.start()
+        saver.start()
         while thread.is_alive() and not gone:
             thread.join(_GLANCE)
             with suppress(queue.Empty):
@@ -129,29 +139,39 @@ class RunningSweep:
                 told = True
                 self._reply("tripped", self._controller.tripped)
         thread.join(_LAST_CHANCE)
+        ended.set()
         gc.enable()
         if thread.is_alive():
             # Stuck in the driver, with no host. Clearing its tasks from here is all there is.
             rescue = threading.Thread(target=self._port.close, daemon=True)
             rescue.start()
             rescue.join(_LAST_CHANCE)
+        saver.join(_LAST_CHANCE)
         ending = self._ending
+        if self._disk_error and ending.kind in ("stopped", "disk_error"):
+            ending = replace(ending, kind="disk_error", detail=self._disk_error)
         if lost and ending.kind == "stopped":
             ending = replace(ending, kind="host_lost")
         if gone is _TERMINATED:  # As after any death, the host sees to it that this process goes.
             ending = replace(ending, kind="process_died", safe=False)
         if lost:
             ending = self._recover(ending)
+        if gone is GONE and ending.stored and self._job.journal:
+            self._job.journal.remove()
         self._reply("ended", ending)
         return not gone
 
     def _run(self) -> None:
         kind, detail, safe, header = "exception", "", True, self._header[0]
-        priority = getattr(self._job.board, "real_time", True) and raise_priority()
+        priority = False
         try:
-            self._port.open()
-            header["started"] = time.time()
-            if status := _cycle.run(*self._arguments):
+            with raised_priority() if self._real_time else nullcontext(False) as priority:
+                self._port.open()
+                header["started"] = time.time()
+                status = _cycle.run(*self._arguments)
+            if status == _cycle.RING_FULL:
+                kind, detail = "disk_error", "It was too slow. Choose another recovery folder."
+            elif status:
                 kind, detail = "driver_error", self._port.explain(status)
             else:
                 kind = "completed" if header["complete"] else "stopped"
@@ -166,12 +186,39 @@ class RunningSweep:
         tripped = self._controller.tripped if self._controller else None
         self._ending = Ending(kind, detail, tripped, safe, priority, self._port.core)
 
+    def _save(self, ended: threading.Event) -> None:
+        """Keep the journal up with the loop. If that fails, stop a sweep that depends on it."""
+        job, ring, controller = self._job, self._ring, self._controller
+        if job.journal is None or controller is None:
+            return
+        noted, due = None, time.monotonic() + SAVE_EVERY
+        try:
+            while not ended.wait(_GLANCE):
+                waiting = len(ring) - ring.header["saved"]
+                # A simulation may fill the ring sooner.
+                if not waiting or (time.monotonic() < due and waiting < job.capacity // 4):
+                    continue
+                due = time.monotonic() + SAVE_EVERY
+                if not ring.header["saved"]:
+                    begin_journal(job, controller, ring, self._described)
+                ring.save()
+                if controller.tripped != noted:
+                    job.journal.note(tripped=(noted := controller.tripped))
+        except Exception as error:
+            if job.capacity < job.ticks:
+                self._disk_error, ring.header["stop"] = f"{_words(error)}.", 1
+
     def _recover(self, ending: Ending) -> Ending:
         """Store a run that its host may never collect."""
-        if self._controller is None or not self._header["rows"][0]:
+        if self._controller is None or not len(self._ring):
             return ending
-        parts = self._header[0], self._rows, ending, self._described
-        stored, words = store(partial(run_of, self._job, self._controller, *parts), self._recovery)
+        run = partial(run_of, self._job, self._controller, self._ring, ending, self._described)
+        with ThreadPoolExecutor(1) as pool:
+            storing = pool.submit(store, run, self._recovery)
+            # A long run takes a while, which a host that has come back must not take for a hang.
+            while wait([storing], _GLANCE).not_done:
+                self._ring.header["pulse"] += 1
+        stored, words = storing.result()
         return replace(ending, detail=f"{ending.detail} {words}".strip(), stored=stored)
 
 

@@ -12,6 +12,7 @@ from .boards import LoopError, NIBoard, VirtualBoard
 from .cycle import CLOSING, RUNNING
 from .messages import Ending, SweepJob
 from .port_daqmx import make_safe
+from .ring import Ring
 from .subprocess_host import GONE, Process, StallTimer
 
 _GLANCE = 0.02  # s
@@ -38,6 +39,7 @@ class Watchdog:
             ) from error
         header, self.rows = job.views(memory)
         self.job, self.header = job, header[0]
+        self.ring = Ring(self.header, self.rows, job.journal)
         self.board = job.board.describe()
         self.started, self.finished = False, threading.Event()
         self.tripped: str | None = None

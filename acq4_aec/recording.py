@@ -52,6 +52,9 @@ class SignalPath:
         The name of the amplifier channel.
     processing : str or None
         Digital filtering or downsampling applied after acquisition; "" for none.
+    scan_delay : float or None
+        The channel's place in a board's scan of several: how much later it is sampled than if it
+        were alone (s). A kernel is converted to another place, so this is no difference.
     """
 
     filter_cutoff: float | None = None
@@ -61,6 +64,7 @@ class SignalPath:
     timing: str | None = None
     amplifier: str | None = None
     processing: str | None = None
+    scan_delay: float | None = None
 
     def __post_init__(self) -> None:
         for name in _SETTINGS:
@@ -68,6 +72,10 @@ class SignalPath:
             check = finite if name in ("neutralisation", "bridge") else not_negative
             if (value := getattr(self, name)) is not None:
                 object.__setattr__(self, name, check(name, value))
+        if self.scan_delay is not None:
+            if abs(delay := finite("scan_delay", self.scan_delay)) > _DT_RANGE[1]:
+                raise InputError(f"scan_delay is {delay:g} s. 11 µs is 11e-6.")
+            object.__setattr__(self, "scan_delay", delay)
 
     def differences(self, other: SignalPath) -> list[str]:
         """Describe each setting that both paths know and that differs in `other`."""

@@ -114,6 +114,39 @@ def test_six_electrodes_and_a_monitor(loop, state, calibrated):
     assert state["output"] == pytest.approx([0, 0.025, 0.05, 0.075, 0.1, 0, 0, 0])
 
 
+@pytest.mark.parametrize("timing", MODES)
+@pytest.mark.parametrize("alone", [True, False])
+def test_the_second_cell_of_a_pair_holds_what_the_first_does(loop, state, calibrated, timing, alone):
+    pair = NIBoard([headstage(0), headstage(1)], timing)
+    both = [calibrated[timing]] * 2
+    if not alone:  # The one that the scan moves from where it would be by itself.
+        k = int(timing == "hardware_timed")
+        both[k] = loop.calibrate(pair, DT, k, duration=0.5, amplitude=5e-10, seed=1)
+        assert both[k].signal_path.scan_delay == pytest.approx(5e-6 if k else -5e-6)
+    run = loop.run(pair, Controller([Conductance(5e-7, -0.06, cell=k) for k in (0, 1)], both), 0.1)
+    assert run.tripped is None
+    assert run.voltages[:, 500:].mean(axis=1) == pytest.approx([settled(5e-7, -0.06)] * 2, abs=3e-5)
+    assert run.voltages[:, 500:].std(axis=1).max() < 1.3 * stand_in.NOISE
+    codes = [finding.code for each in run.calibrations for finding in each.findings]
+    assert codes.count("scan_moved") == alone
+
+
+@pytest.mark.parametrize("operation", ["wait", "write"])
+def test_a_stall_among_the_first_samples_is_compensated(loop, state, calibrated, operation):
+    kicks = Conductance(np.random.default_rng(1).uniform(0, 20e-9, 300), 0.0)
+    inject(state, operation, 5, stall=2.4 * DT, every=37)
+    both = [calibrated["hardware_timed"], None]
+    run = loop.run(with_control("hardware_timed"), Controller(kicks, both, check_input=False), 0.03)
+    assert np.diff(run.times[:50]).max() > 2 * DT
+    assert np.abs(run.voltages[0] - run.voltages[1]).max() < 1e-3
+
+
+def test_a_late_wait_costs_no_further_tick(loop, state, calibrated):
+    inject(state, "write", 200, stall=1.3 * DT, every=100)
+    run = loop.run(board(), Controller([], calibrated["hardware_timed"], check_input=False), 0.05)
+    assert run.timing["worst_gap"] == pytest.approx(2 * DT)
+
+
 def test_the_outputs_range_and_the_amplifiers_own_holding_are_respected(loop, state, calibrated):
     narrow = NIBoard([headstage(range=1.0, offset=4e-11)])
     run = loop.run(narrow, Controller(Conductance(50e-9, 0.0), calibrated["hardware_timed"]), 0.15)

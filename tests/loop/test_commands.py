@@ -13,7 +13,7 @@ from acq4_aec.io._stored.run import load_run
 
 pytest.importorskip("psutil")
 from tests.loop import stand_in
-from tests.loop.wiring import assert_safe, inject, settled
+from tests.loop.wiring import BEFORE_THE_LOOP, assert_safe, inject, settled
 
 WIRING = ["--input", "Dev1/ai0", "--output", "Dev1/ao0", "--terminal", "rse", "--input-gain", "10"]
 BOARD = [*WIRING, "--command-gain", "400"]
@@ -90,7 +90,7 @@ def test_clamp_on_a_board_keeps_the_data_of_a_failed_run(command, state, calibra
     calibration = calibrated["hardware_timed"]
     calibration.save("electrode.ma")
     save_protocol(Controller(Conductance(50e-9, -0.04), calibration), "shunt.json", 1.0)
-    inject(state, "read", 1000, status=-88709)
+    inject(state, "read", BEFORE_THE_LOOP + 1000, status=-88709)
     options = ["--calibration", "electrode.ma", "--holding", "100", *BOARD]
     status, report = command("clamp", "shunt.json", *options)
     assert (status, report["timing"]["ending"]) == (1, "driver_error")

@@ -153,10 +153,11 @@ def test_a_kill_of_both_processes_loses_under_a_second(state, calibrated, tmp_pa
 
 
 @pytest.mark.slow
-def test_a_long_run_outlives_the_loops_process(loop, state, calibrated, small):
+def test_a_long_run_outlives_the_loops_process(loop, state, calibrated, small, monkeypatch):
+    monkeypatch.setattr(_loop, "capacity_for", lambda *_: 10 * RING)  # A board does not wait.
     loop.prepare(board(), Controller(Conductance(50e-9, -0.04), calibrated["hardware_timed"]), LONG)
     loop.start()
-    until(lambda: loop.done or loop.live(-1)["time"].sum() > 2.5 * RING * DT)
+    until(lambda: loop.done or loop.live(-1)["time"].sum() > 12 * RING * DT)
     psutil.Process(loop._process.pid).kill()
     until(lambda: loop.done)
     taken, run = len(loop._watch.ring), loop.result()

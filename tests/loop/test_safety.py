@@ -9,6 +9,7 @@ import sys
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -19,6 +20,7 @@ from acq4_aec.io._stored.recovery import store
 from acq4_aec.io._stored.run import load_run
 from acq4_aec.rigs import Amplifier, Loop, LoopError, UnsafeOutputError, VirtualBoard, VirtualRig
 from acq4_aec.rigs._realtime import port_daqmx as _daqmx
+from acq4_aec.rigs._realtime import subprocess_host
 from acq4_aec.rigs._realtime import watchdog as _watch
 from acq4_aec.rigs._realtime.messages import OPEN_LOOP_COLUMNS, SweepJob
 from acq4_aec.rigs._realtime.subprocess_host import StallTimer
@@ -280,6 +282,26 @@ def test_an_uncaught_exception_in_the_host(state, calibrated, tmp_path):
     assert state["peak"][0] > 1
     assert_safe(state)
     assert_kept(load_run(stored), "stopped")
+
+
+@pytest.mark.parametrize("system", ["win32", "linux"])
+def test_the_priority_comes_down_after_a_sweep(monkeypatch, system):
+    now = {"class": 0x20, "thread": 0, "nice": 3}
+    kernel = SimpleNamespace(
+        GetPriorityClass=lambda _: now["class"],
+        GetThreadPriority=lambda _: now["thread"],
+        SetPriorityClass=lambda _, value: now.update({"class": value}) or 1,
+        SetThreadPriority=lambda _, value: now.update(thread=value) or 1,
+    )
+    calls = {"getpriority": lambda *_: now["nice"], "setpriority": lambda *a: now.update(nice=a[2])}
+    monkeypatch.setattr("ctypes.windll", SimpleNamespace(kernel32=kernel), raising=False)
+    monkeypatch.setattr(subprocess_host, "sys", SimpleNamespace(platform=system))
+    monkeypatch.setattr(subprocess_host, "os", SimpleNamespace(PRIO_PROCESS=0, **calls))
+    before = dict(now)
+    with pytest.raises(ZeroDivisionError), subprocess_host.raised_priority() as raised:
+        assert raised and now != before
+        raise ZeroDivisionError
+    assert now == before
 
 
 def test_a_pause_of_the_whole_machine_is_not_a_hang(monkeypatch):

@@ -9,6 +9,7 @@ from tests.loop import stand_in
 
 DT, HOLDING = 1e-4, 1e-10
 SAFE_VOLTS = HOLDING / stand_in.COMMAND_GAIN
+BEFORE_THE_LOOP = 450  # reads: the test pulse, and the warm-up before it and after it
 LONG = 100.0  # s; a sweep that no test waits for
 
 
@@ -46,7 +47,7 @@ def until(condition, patience=120):
 
 def until_flowing(state):
     """Wait until a loop has been driving the output well away from its holding value."""
-    reads = int(state["reads"])
+    reads = int(state["reads"]) + BEFORE_THE_LOOP
     until(lambda: state["reads"] > reads + 300 and abs(state["output"][0] - SAFE_VOLTS) > 0.5)
 
 

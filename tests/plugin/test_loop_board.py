@@ -117,7 +117,7 @@ def test_from_calibration_to_quitting(manager, device, board, calibrated, storag
                 ended.append(error)
 
         threading.Thread(target=work).start()
-        wait_until(lambda: board["reads"] > reads + 300)
+        wait_until(lambda: board["reads"] > reads + wiring.BEFORE_THE_LOOP + 300)
         return ended
 
     def stored(label):

@@ -27,7 +27,7 @@ VERSIONS = {
         *("calibration_v#.ma", "check_v#.ma", "sweep_v#_acq4.ma"),
         *(f"sweep_v#.{suffix}" for suffix in ("ma", "npz", "csv", "nwb")),
     ],
-    "io._stored.run.VERSION": ["run_v#.ma", "run_v#_uneven.ma", "run_v#_acq4.ma"],
+    "io._stored.run_fields.VERSION": ["run_v#.ma", "run_v#_uneven.ma", "run_v#_acq4.ma"],
     "io._stored.analysis.VERSION": ["analysis_v#_fit.json", "analysis_v#_summary.json"],
     "clamp._protocol.VERSION": ["protocol_v#.json", "protocol_v#_acq4"],
     "analysis._conductances.result._VERSION": ["estimate_v#.json"],

@@ -1,4 +1,4 @@
-"""Converting a calibration to another sampling rate.
+"""Converting a calibration to another sampling rate, or another place in a board's scan.
 
 A kernel's running sum is the step response at the sampling ticks, and that response belongs to
 the analog path, not to the rate. The new kernel is the same response read at the new ticks.
@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from functools import lru_cache
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
 # Above these shares of the electrode's response in one tap, its course between ticks is a guess.
 _RESOLVED = 0.35
 _RESOLVED_BY_CIRCUIT = 0.8
+_SAME_MOMENT = 1e-7  # s; two periods of a board's 20 MHz clock
 
 
 def resample(calibration: Calibration, dt: float) -> Calibration:
@@ -61,11 +63,43 @@ def resample(calibration: Calibration, dt: float) -> Calibration:
     )
 
 
-def _converted(kernel: Kernel, dt: float, circuit: Circuit | None, modes: Array | None) -> Kernel:
+def at_scan_delay(calibration: Calibration, delay: float | None) -> Calibration:
+    """Return `calibration` for a channel with this `SignalPath.scan_delay` (s), if known."""
+    was = calibration.signal_path.scan_delay
+    if was is None or delay is None or abs(delay - was) < _SAME_MOMENT:
+        return calibration
+    return _moved(calibration, delay, delay - was)
+
+
+@lru_cache(maxsize=12)  # What is worked out from a calibration is remembered by its identity.
+def _moved(calibration: Calibration, delay: float, later: float) -> Calibration:
+    circuit = Circuit.from_dict(calibration._circuit) if calibration._circuit else None
+    own = circuit.resistances - circuit.parts.membrane_modes if circuit else None
+    message = (
+        f"The board samples this channel {abs(later) * 1e6:.3g} µs "
+        f"{'later' if later > 0 else 'earlier'} than when it was calibrated, because of the other "
+        "inputs in its scan. The kernel was converted"
+    )
+    message += "." if circuit else ", but without a fitted circuit that is a guess."
+    finding = Finding("scan_moved", "info" if circuit else "warning", message)
+    return replace(
+        calibration,
+        _electrode=_converted(calibration._electrode, calibration.dt, circuit, own, later),
+        _full=_converted(calibration._full, calibration.dt, circuit, None, later),
+        _circuit={**calibration._circuit, "delay": circuit.delay - later} if circuit else {},
+        delay=calibration.delay - later,
+        signal_path=replace(calibration.signal_path, scan_delay=delay),
+        findings=(*(f for f in calibration.findings if f.code != finding.code), finding),
+    )
+
+
+def _converted(
+    kernel: Kernel, dt: float, circuit: Circuit | None, modes: Array | None, later: float = 0.0
+) -> Kernel:
     ratio = dt / kernel.dt
     lead = math.ceil((kernel.lead + 1) / ratio - 1e-9) - 1 if kernel.lead else 0
     last = math.ceil((kernel.taps.size - kernel.lead) / ratio)
-    new = np.arange(-lead, last + 1, dtype=np.float64) * dt
+    new = np.arange(-lead, last + 1, dtype=np.float64) * dt + later
     count = kernel.lead + math.ceil(last * ratio) + 3
     old = (np.arange(-2, count, dtype=np.float64) - kernel.lead) * kernel.dt
     steps = np.concatenate([[0.0, 0.0], kernel.written_out(count).cumsum()])

@@ -132,12 +132,14 @@ class Calibration:
         PathMismatchError
             If the rate, or a setting that both know, differs from the calibration's.
         """
+        drop, moved = self._drop(recording), self._in_scan_of(recording)
         return subtracted(
             recording,
-            self._drop(recording),
+            drop,
             method="aec",
             resistance=self.electrode_resistance,
             calibrated=self.created,
+            **({} if moved is self else {"converted": moved.findings[-1].message}),
         )
 
     def bridge(self, recording: Recording) -> Recording:
@@ -175,7 +177,7 @@ class Calibration:
         from .drift import check_sweep
 
         self._require_match(recording)
-        return check_sweep(self, recording.uncompensated())
+        return check_sweep(self._in_scan_of(recording), recording.uncompensated())
 
     def max_conductance(self, *, compensation: str = "aec", latency: int = 1) -> float:
         """Return the largest constant conductance that a dynamic clamp can hold (S).
@@ -228,11 +230,16 @@ class Calibration:
     def _drop(self, recording: Recording) -> Array:
         self._require_trusted()
         self._require_match(recording)
-        return response(self._electrode, np.asarray(recording.current), recording.holding)
+        return response(self._in_scan_of(recording)._electrode, np.asarray(recording.current), recording.holding)
 
     def _require_trusted(self) -> None:
         if failed(self.findings):
             raise CalibrationError(self.findings)
+
+    def _in_scan_of(self, recording: Recording) -> Calibration:
+        from .resample import at_scan_delay
+
+        return at_scan_delay(self, recording.signal_path.scan_delay)
 
     def _require_match(self, recording: Recording) -> None:
         require_recording(recording)

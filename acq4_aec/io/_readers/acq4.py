@@ -158,7 +158,8 @@ def _primary(channels: Mapping[str, Channel], entry: Mapping[str, Any]) -> Chann
         return primary
     raw = channels[RAW].values
     compensated = entry.get("status") == _sweep.COMPENSATED
-    if compensated or not np.array_equal(raw, primary.values, equal_nan=True):
+    seen = slice(None if mapping_of(raw) is None else BLOCK)
+    if compensated or not np.array_equal(raw[seen], primary.values[seen], equal_nan=True):
         return replace(primary, raw=raw)
     return primary
 

@@ -29,7 +29,7 @@ from .._files import (
 from .._readers.metaarray import metaarray_bytes, read_metaarray
 from .json_codec import from_text, to_text
 
-VERSION = 1
+VERSION = 2
 KEY = "AEC"  # our entry in the last info dict of a MetaArray, and in an .npz file
 _FORMAT = "acq4_aec calibration"
 

@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 from ..._errors import InputError
 from ..._path_match import Timing, mismatch
 from ...clamp._controller import Controller
 from ...clamp._rig_limits import RigLimits
+from ...electrode._calibration.resample import at_scan_delay
 from ...electrode._calibration.result import Calibration
+from ...recording import SignalPath
 from .boards import HARDWARE_TIMED, Board, NIBoard, VirtualBoard
+from .port_daqmx import scan_delay
 
 
 def checked_board(board: Board) -> Board:
@@ -15,6 +20,14 @@ def checked_board(board: Board) -> Board:
     if not isinstance(board, NIBoard | VirtualBoard):
         raise InputError(f"Expected an NIBoard or a VirtualBoard, not {board!r}.")
     return board
+
+
+def path_of(board: Board, electrode: int, dt: float) -> SignalPath:
+    """Return an electrode's path at ticks of `dt` (s), with its place in a real board's scan."""
+    path = board.signal_path(electrode)
+    if isinstance(board, VirtualBoard):
+        return path
+    return replace(path, scan_delay=scan_delay(board, electrode, dt))
 
 
 def fitted_to(board: Board, controller: Controller, reset: bool) -> Controller:
@@ -33,7 +46,11 @@ def fitted_to(board: Board, controller: Controller, reset: bool) -> Controller:
     latency = int(board.timing == HARDWARE_TIMED)
     controller.reset(None if reset else controller.seeds)
     limits = RigLimits(voltage=volts, current=amperes, holding=board.holding, latency=latency)
-    return limits.copy_of(controller)
+    calibrations = [
+        each and at_scan_delay(each, path_of(board, k, controller.dt).scan_delay)
+        for k, each in enumerate(controller.calibrations)
+    ]
+    return limits.build(controller.mechanisms, calibrations, controller.settings, seeds=controller.seeds)
 
 
 def _require_path(board: Board, electrode: int, calibration: Calibration) -> None:

@@ -22,8 +22,6 @@ OPENING, RUNNING, CLOSING, HOLDING = range(4)
 RING_FULL = 1  # a status beside the driver's errors, which are negative
 BINS, BINS_A_TICK = 2048, 1024  # of the histogram of cycle times
 
-# Cycles at the holding current. The driver reports nothing late in its first 100.
-_WARM_UP = 102
 _ATTEMPTS = 8  # to catch a tick cleanly, before a late sample is taken for what it is
 _EARLY = 0.1  # ticks by which a wait may return before the edge that was predicted
 _WAITED = 0.15  # ticks; a late wait that took this long has waited for an edge
@@ -222,7 +220,7 @@ def run(
     if status >= 0 or _late(status):
         status = _do(p, READ)
     if status >= 0 or _late(status):
-        status = _hold(p, c, wires, currents, _WARM_UP)
+        status = _hold(p, c, wires, currents, p.warm_up)
     first, previous, landed = c.tick, c.read_at - 1.0, -1.0
     h.phase, full = RUNNING, False
     while not status:

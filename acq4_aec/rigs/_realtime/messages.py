@@ -24,6 +24,7 @@ ENDINGS = {
     "completed": "",
     "stopped": "Stopped by the user.",
     "driver_error": "The board failed.",
+    "path_failed": "The loop was not closed.",
     "disk_error": "The samples could not be written to disk.",
     "exception": "The loop's process failed.",
     "host_lost": "The program that started the loop died or stopped responding.",

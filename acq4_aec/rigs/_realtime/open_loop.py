@@ -13,6 +13,7 @@ from ..._checks import Array, sample_count, signal
 from ..._errors import AECWarning, CancelledError, InputError
 from ...clamp._run import _timing
 from ...recording import Recording
+from .board_limits import path_of
 from .boards import HARDWARE_TIMED, Board, LoopError, _electrode, with_holding
 from .messages import OPEN_LOOP_COLUMNS, SweepJob, timing_of
 from .regrid import regrid
@@ -69,7 +70,7 @@ class LoopRig:
             sent[1:],
             dt,
             holding=holding,
-            signal_path=self._board.signal_path(self._electrode),
+            signal_path=path_of(self._board, self._electrode, dt),
             provenance={"source": "real-time loop", "loop": details},
         )
 
@@ -127,21 +128,28 @@ def _require_complete(watch: Watchdog) -> None:
         raise LoopError(str(watch.ending.reason))
 
 
+def as_sampled(rows: Array, count: int, holding: float, clocked: bool) -> tuple[Array, Array]:
+    """Return voltage and current for each of `count` ticks. A missed sample is NaN."""
+    tick, _, written_at, raw, sent = rows.T
+    voltage = np.full(count, np.nan)
+    voltage[tick.astype(int)] = raw
+    # Each tick's current is the last one to have gone out by it, or in it.
+    source = np.searchsorted(written_at if clocked else tick, np.arange(count), side="right")
+    return voltage, np.append(holding, sent)[source]
+
+
 def _on_ticks(
     rows: Array, count: int, holding: float, dt: float, clocked: bool
 ) -> tuple[Array, Array, bool]:
     """Return voltage and current for each of `count` ticks, and whether they had to be moved."""
-    tick, read_at, written_at, raw, sent = rows.T
+    tick, read_at, written_at, raw, _ = rows.T
     tick, ticks = tick.astype(int), np.arange(count, dtype=np.float64)
-    # Each tick's current is the last one to have gone out by it, or in it.
-    source = np.searchsorted(written_at if clocked else tick, ticks, side="right")
-    current = np.append(holding, sent)[source]
+    voltage, current = as_sampled(rows, count, holding, clocked)
     if tick.size == count and np.ptp(read_at - tick) < _EVEN and np.ptp(written_at - tick) < _EVEN:
         return raw, current, False
     if not np.isfinite(raw).all():
         raise LoopError("The input gave values that are not numbers. Check the board.")
-    voltage, taken, begun = np.full(count, np.nan), ticks.copy(), ticks.copy()
-    voltage[tick] = raw
+    taken, begun = ticks.copy(), ticks.copy()
     if not clocked:
         usual = np.median(read_at - tick)
         taken[tick], begun[tick] = read_at - usual, written_at - usual

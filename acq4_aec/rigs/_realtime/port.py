@@ -34,6 +34,7 @@ PORT = _record(
         ("inputs", "f8", (2 * MAX_CELLS,)),
         ("outputs", "f8", (MAX_CELLS + 1,)),
         *_floats("before after until dt"),
+        ("warm_up", "i8"),  # cycles at the holding current, since the first calls are slow
         *[(name, "i8") for name in ("address", "function", "clocked")],  # its own; its port's
         # The system's clock: its function, its identifier or frequency, and room for its answer.
         *[(name, "i8") for name in ("clock", "clock_id", "frequency", "origin")],
@@ -60,6 +61,7 @@ WIRE = _record(
         *_floats("holding"),
     ]
 )
+_WARM_UP = 20
 _READING = PORT.fields["reading"][1]  # type: ignore[index]
 
 
@@ -68,6 +70,7 @@ def new_port(function: Any, dt: float, clocked: bool) -> np.ndarray:
     port = np.zeros(1, PORT)
     p = port[0]
     p.address, p.function, p.dt, p.clocked = port.ctypes.data, function.address, dt, clocked
+    p.warm_up = _WARM_UP
     p.clock, p.clock_id, p.frequency, p.origin = system_clock()
     return port
 

@@ -7,17 +7,18 @@ real-time properties, and its reads are too slow, so those go straight to the sa
 from __future__ import annotations
 
 import ctypes
+import math
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
 from numba import carray, cfunc
 
 from ..._checks import same_setting
-from .boards import HARDWARE_TIMED, LoopError, NIBoard, UnsafeOutputError
+from .boards import HARDWARE_TIMED, Input, LoopError, NIBoard, UnsafeOutputError
 from .port import (
     LATE_WAIT,
     PAUSE,
@@ -37,6 +38,11 @@ _POLL = 12524
 _RESERVED = -50103
 _TIMEOUT = 0.5  # s, for any one call in the loop
 _RESCUE_TIME = 5.0  # s that a board may stay reserved after its owner has died
+_WARM_UP = 102  # cycles; the driver reports nothing late in its first 100
+# Between two conversions (s). M and X series boards settle to a few steps of their converter in
+# this time from an amplifier's output. The driver's own choice is 11 to 14 µs.
+_SCAN_SPACING = 5e-6
+_SCAN_CLOCK = 20e6  # Hz, of which the converter's rate is a fraction
 _SLOW_BUSES = ("USB", "COMPACT_DAQ", "TCPIP")
 
 _INPUTS, _OUTPUTS, _COUNT, _LATE = (
@@ -89,30 +95,56 @@ def inspect(board: NIBoard) -> list[str]:
         return [f"{board.device} is not on a PCI or PXI bus. {advice}"] * slow
 
 
+def scan_delay(board: NIBoard, electrode: int, dt: float) -> float:
+    """Return how much later an electrode is sampled than if it were alone (s), at ticks of `dt`.
+
+    On demand it is earlier: the write, which the kernel counts from, waits for the whole scan.
+    """
+    clocked, count = board.timing == HARDWARE_TIMED, len(board.inputs)
+    if count == 1:
+        return 0.0
+    return _spacing(tuple(board.inputs), dt) * (electrode if clocked else electrode + 1 - count)
+
+
+@lru_cache(maxsize=16)
+def _spacing(inputs: tuple[Input, ...], dt: float) -> float:
+    with _driver("The inputs cannot be used") as nidaqmx, _input_task(nidaqmx, inputs) as task:
+        return _space_conversions(nidaqmx, task, len(inputs), dt)
+
+
+def _space_conversions(nidaqmx: Any, task: Any, count: int, dt: float) -> float:
+    """Fix the time between conversions, which the driver would vary, and return it (s)."""
+    try:
+        shortest = 1 / task.timing.ai_conv_max_rate
+    except nidaqmx.errors.DaqError:  # It has a converter for each input.
+        return 0.0
+    # The scan is to leave half of the tick for the rest of the cycle.
+    periods = max(min(_SCAN_SPACING, dt / 2 / count), shortest) * _SCAN_CLOCK
+    with suppress(nidaqmx.errors.DaqError):  # Then its own choice stands, and is recorded.
+        task.timing.ai_conv_rate = _SCAN_CLOCK / math.ceil(periods - 1e-6)
+    return 1 / task.timing.ai_conv_rate
+
+
 class NIPort:
     """A board's two tasks, from `open` to `close`. `close` is safe to call at any stage."""
 
     def __init__(self, board: NIBoard, dt: float) -> None:
         self._board, self._tasks, self._touched = board, ExitStack(), False
         self.port = new_port(compiled_port(), dt, board.timing == HARDWARE_TIMED)
+        self._dt, self.port["warm_up"] = dt, _WARM_UP
         self.core, self.wires = None, _wires(board)
 
     def open(self) -> None:
         """Start the tasks, with the holding current on the outputs."""
         board, p = self._board, self.port[0]
         with _driver(f"{board.device} could not be started") as nidaqmx:
-            ai = self._tasks.enter_context(nidaqmx.Task())
-            for part in board.inputs:
-                ai.ai_channels.add_ai_voltage_chan(
-                    part.channel,
-                    terminal_config=nidaqmx.constants.TerminalConfiguration[part.terminal.upper()],
-                    min_val=-part.range,
-                    max_val=part.range,
-                )
+            ai = self._tasks.enter_context(_input_task(nidaqmx, board.inputs))
             ao = self._tasks.enter_context(_output_task(nidaqmx, board))
             if p.clocked:
-                p.dt = self._clock(nidaqmx, ai, ao, float(p.dt))
+                p.dt = self._clock(nidaqmx, ai, ao, self._dt)
                 p.wait = address_of(_function("WaitForNextSampleClock"))
+            if len(board.inputs) > 1:
+                _space_conversions(nidaqmx, ai, len(board.inputs), self._dt)
             p.ai, p.ao, p.channels = ai._handle.value, ao._handle.value, len(board.inputs)
             p.read = address_of(_function("ReadAnalogF64"))
             p.write = address_of(_function("WriteAnalogF64"))
@@ -189,6 +221,19 @@ def make_safe(board: NIBoard, patience: float = _RESCUE_TIME) -> None:
                     f"current could not be put back on {names}, because {error}"
                 ) from error
             time.sleep(0.02)
+
+
+@contextmanager
+def _input_task(nidaqmx: Any, inputs: Sequence[Input]) -> Iterator[Any]:
+    with nidaqmx.Task() as task:
+        for part in inputs:
+            task.ai_channels.add_ai_voltage_chan(
+                part.channel,
+                terminal_config=nidaqmx.constants.TerminalConfiguration[part.terminal.upper()],
+                min_val=-part.range,
+                max_val=part.range,
+            )
+        yield task
 
 
 @contextmanager

@@ -24,14 +24,17 @@ from typing import Any
 import numpy as np
 from numba import typeof
 
+from ..._checks import Array
 from ..._errors import AECError
 from ...clamp._controller import Controller
 from ...clamp._mechanisms.time_courses import MAX_CELLS
 from ...io._stored.recovery import store
 from . import cycle as _cycle
 from . import shared_memory as _shared
-from .boards import NIBoard, UnsafeOutputError
-from .messages import Ending, SweepJob, begin_journal, run_of
+from .boards import LoopError, NIBoard, UnsafeOutputError
+from .messages import OPEN_LOOP_COLUMNS, Ending, SweepJob, begin_journal, run_of
+from .open_loop import as_sampled
+from .path_test import path_fault, pulse_for
 from .port_daqmx import NIPort, inspect
 from .port_virtual import VirtualPort
 from .ring import SAVE_EVERY, Ring
@@ -67,6 +70,10 @@ def main(incoming: int, outgoing: int) -> None:
             if not go_on:
                 break
     os._exit(0)  # A thread may be stuck in the driver.
+
+
+class _PathError(Exception):
+    """An electrode failed its test pulse."""
 
 
 class RunningSweep:
@@ -166,6 +173,7 @@ class RunningSweep:
         priority = False
         try:
             with raised_priority() if self._real_time else nullcontext(False) as priority:
+                self._test_paths()
                 self._port.open()
                 header["started"] = time.time()
                 status = _cycle.run(*self._arguments)
@@ -175,6 +183,8 @@ class RunningSweep:
                 kind, detail = "driver_error", self._port.explain(status)
             else:
                 kind = "completed" if header["complete"] else "stopped"
+        except _PathError as error:
+            kind, detail = "path_failed", str(error)
         except BaseException as error:
             kind = "driver_error" if isinstance(error, AECError) else "exception"
             detail = _words(error)
@@ -185,6 +195,43 @@ class RunningSweep:
             safe = False  # The host ends this process, which frees the board, and tries itself.
         tripped = self._controller.tripped if self._controller else None
         self._ending = Ending(kind, detail, tripped, safe, priority, self._port.core)
+
+    def _test_paths(self) -> None:
+        """Raise if an electrode on a real board does not answer a pulse as it was calibrated to."""
+        board, controller = self._job.board, self._controller
+        if controller is None or not isinstance(board, NIBoard) or not controller._loop.check_input:
+            return
+        for k, calibration in enumerate(controller.calibrations):
+            if calibration is None or self._ring.header["stop"]:
+                continue
+            holding = board.holding[k]
+            pulse = pulse_for(calibration, controller._cells[k].max_current - abs(holding))
+            # A fault shows again, where a burst of the cell's does not.
+            for _ in range(2):
+                voltage, current = self._play(k, holding + pulse)
+                if (np.abs(voltage) >= 0.999 * board.limits(k)[0]).any():
+                    break  # The loop's own guard reports a clipped input.
+                if (fault := path_fault(calibration, voltage, current - holding, holding)) is None:
+                    break
+            else:
+                raise _PathError(f"Electrode {k} ({board.inputs[k].channel}) {fault}")
+
+    def _play(self, electrode: int, current: Array) -> tuple[Array, Array]:
+        """Inject `current` open-loop, with tasks of its own. Return what `as_sampled` does."""
+        port, holding = self._port, self._job.board.holding[electrode]
+        stimulus = np.append(holding, current)  # A clocked output needs a tick to load.
+        header, rows = np.zeros(1, _cycle.HEADER), np.zeros((stimulus.size, len(OPEN_LOOP_COLUMNS)))
+        memory = *_cycle.workspace(port.wires.size), port.port, port.wires, header, rows
+        port.open()
+        self._ring.header["phase"] = _cycle.RUNNING  # so that the host soon ends a hang
+        status = _cycle.run(*memory, len(rows), 0, float(self._job.dt), stimulus, electrode)
+        self._ring.header["phase"] = _cycle.OPENING
+        self._ring.header["pulse"] += 1
+        if status:
+            raise LoopError(port.explain(status))
+        port.close()
+        clocked = bool(port.port["clocked"][0])
+        return as_sampled(rows[: header["rows"][0]], len(rows), holding, clocked)
 
     def _save(self, ended: threading.Event) -> None:
         """Keep the journal up with the loop. If that fails, stop a sweep that depends on it."""

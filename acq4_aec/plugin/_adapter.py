@@ -9,6 +9,7 @@ from typing import Any
 
 from acq4.util import Qt
 
+from .._findings import Finding
 from ..recording import SignalPath
 
 DIRECT = Qt.Qt.DirectConnection
@@ -46,6 +47,9 @@ class Settings:
         The current that the amplifier adds by itself, which no command shows (A).
     problem : str
         Why the primary channel cannot be compensated; empty if it can.
+    shifts, additions : tuple of Finding
+        Settings that shift the potential that is read, and that add a current which no command
+        shows. Either makes a closed loop inject the wrong current.
     """
 
     state: dict[str, Any]
@@ -55,6 +59,8 @@ class Settings:
     holding: float
     own_holding: float = 0.0
     problem: str = ""
+    shifts: tuple[Finding, ...] = ()
+    additions: tuple[Finding, ...] = ()
 
     @property
     def mode(self) -> str:
@@ -71,9 +77,12 @@ class Adapter(ABC):
         The config ("device", "channel", ...) of the "primary" and "command" DAQ channels.
     columns : dict
         The amplifier's own name for each of those two in its results.
+    simulated : bool
+        Its samples come from a model, and not from a board that scans its inputs.
     """
 
     channels: dict[str, Mapping[str, Any]]
+    simulated = False
 
     def __init__(self, device: Any) -> None:
         self.device = device
@@ -139,6 +148,15 @@ class Adapter(ABC):
             lambda mode, value: holding(mode, self.holding(mode) if value is None else value),
             DIRECT,
         )
+
+    def poll(self) -> Settings | None:
+        """Return the `settings` in current clamp, or None. It never waits for a device.
+
+        Whatever asks in the background must use this. Other modes have filters of their own, and
+        say nothing of current clamp.
+        """
+        settings = self.settings() if self.mode() == "IC" else None
+        return settings if settings is not None and settings.mode == "IC" else None
 
     @abstractmethod
     def translate(self, command: dict[str, Any], samples: int) -> dict[str, Any]:

@@ -2,31 +2,56 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
 from copy import deepcopy
 from typing import Any
 
 import numpy as np
 from acq4.devices.AxoPatch200 import AxoPatch200
+from acq4.devices.AxoPatch200.AxoPatch200 import AP200DataMapping
 from acq4.devices.DAQGeneric import DAQGeneric
 from acq4.devices.MultiClamp import MultiClamp
 
 from .._errors import InputError
+from .._findings import Finding
 from ..io._stored.sweep import amplifier_holding_from_state, signal_path_from_state
 from ..recording import SignalPath
 from ._adapter import DIRECT, Adapter, Scale, Settings
 from ._virtual_amplifier.device import VirtualAmplifier
 
 CHANNEL_KEYS = ("primaryChannel", "commandChannel")
+AMPLIFIER_KEYS = (*CHANNEL_KEYS, "beta")
+
+# A MultiClamp's parameter: the finding's code, what it does when it is on, and the remedy.
+_SHIFTS = {
+    "OutputZeroEnable": ("output_zero", "Output Zero shifts the potential", "Turn it off"),
+    "PrimarySignalHPF": (
+        "highpass",
+        "high-pass filter removes the steady potential",
+        "Set it to DC",
+    ),
+}
+_UNSEEN = "adds a current that no command shows"
+_ADDITIONS = {
+    "SlowCurrentInjEnable": ("slow_current", f"slow current injection {_UNSEEN}", "Turn it off"),
+    "TestSignalEnable": ("test_signal", f"test signal (Tuning) {_UNSEEN}", "Turn it off"),
+}
 
 
 def adapter_for(device: Any, where: str, config: Mapping[str, Any]) -> Adapter:
     """Return the adapter for `device`; `config` is that of the AECClamp called `where`."""
     adapter: Adapter
+    if "beta" in config and not isinstance(device, AxoPatch200):
+        raise InputError(
+            f"{where} has the key 'beta', which is only for an AxoPatch200. Remove it."
+        )
     if isinstance(device, MultiClamp | VirtualAmplifier):
         adapter = MultiClampAdapter(device)
     elif isinstance(device, AxoPatch200):
-        adapter = AxoPatchAdapter(device)
+        if (beta := config.get("beta", 1)) not in (1, 0.1) or beta is True:
+            raise InputError(f"{where}: beta is {beta!r}. Give 1 or 0.1, as on the CONFIG switch.")
+        adapter = AxoPatchAdapter(device, float(beta))
     # Importing MockClamp before ACQ4's log server runs would leave it without one.
     elif any(kind.__name__ == "MockClamp" for kind in type(device).__mro__):
         adapter = MockClampAdapter(device)
@@ -62,11 +87,13 @@ class MultiClampAdapter(Adapter):
         "PrimarySignalHPF",
         "Holding",
         "HoldingEnable",
+        "OutputZeroEnable",
     )
 
     def __init__(self, device: Any) -> None:
         super().__init__(device)
         self.channels = {role: device.config[f"{role}Channel"] for role in self.columns}
+        self.simulated = isinstance(device, VirtualAmplifier)
 
     def bridge(self) -> float:
         # Asked of the driver, because the device's cache misses changes made in the Commander.
@@ -95,6 +122,11 @@ class MultiClampAdapter(Adapter):
                 state.pop("ClampParams", None)
             task.state = state
         state["holding"] = holding = self.holding(state["mode"])
+        params = state.get("ClampParams") or {}
+        if params and state["mode"] == "IC" and (task is None or "stimulus" not in task.cmd):
+            for name in _ADDITIONS:  # ACQ4 does not record these, and a 700A lacks the first.
+                with suppress(Exception):
+                    params.update(self.device.mc.getParams([name]))
         signal = state["primarySignal"]
         other = any(word in signal for word in ("AC", "Aux", "Bath", "Command"))
         problem = (
@@ -110,7 +142,19 @@ class MultiClampAdapter(Adapter):
             holding=holding,
             own_holding=amplifier_holding_from_state(state),
             problem=problem,
+            shifts=_switched_on(params, _SHIFTS),
+            additions=_switched_on(params, _ADDITIONS),
         )
+
+
+def _switched_on(
+    params: Mapping[str, Any], table: Mapping[str, tuple[str, str, str]]
+) -> tuple[Finding, ...]:
+    return tuple(
+        Finding(code, "warning", f"The amplifier's {effect}. {remedy} in the Commander.")
+        for name, (code, effect, remedy) in table.items()
+        if params.get(name)
+    )
 
 
 def _generic_scales(group: Any, primary: str, command: str) -> dict[str, Any]:
@@ -139,6 +183,8 @@ def _level_before(task: Any, channel: str, holding: float) -> float:
 
 class MockClampAdapter(Adapter):
     """ACQ4's simulated clamp."""
+
+    simulated = True
 
     def __init__(self, device: Any) -> None:
         super().__init__(device)
@@ -189,11 +235,43 @@ class _ChannelGroupAdapter(Adapter):
 
 
 class AxoPatchAdapter(_ChannelGroupAdapter):
-    """An Axopatch 200, 200A or 200B, whose mode switch is turned by hand when ACQ4 asks."""
+    """An Axopatch 200, 200A or 200B, whose mode switch is turned by hand when ACQ4 asks.
 
-    def __init__(self, device: Any) -> None:
+    ACQ4's device takes its own lock and then waits for the DAQ, to read a telegraph. A sweep has
+    the DAQ, and needs that lock to put the holding current back. So here the DAQ is taken first.
+    """
+
+    def __init__(self, device: Any, beta: float = 1.0) -> None:
         super().__init__(device)
-        self.channels = device.listChannels()
+        self.channels, self._beta = device.listChannels(), beta
+        self._polled: Settings | None = None
+        self._mode: str | None = None
+        if beta != 1:
+            _scale_current_command(device, beta)
+
+    @contextmanager
+    def _locked(self, *, wait: bool) -> Iterator[bool]:
+        """Hold the DAQs and the device's lock. Without `wait`, yield False if any is taken."""
+        with ExitStack() as undo:
+            for name in sorted({channel["device"] for channel in self.channels.values()}):
+                daq = self.device.dm.getDevice(name)
+                if not (free := daq.reserve(block=wait)):
+                    break
+                undo.callback(daq.release)
+            else:
+                if not wait and (free := self.device.devLock.tryLock()):
+                    undo.callback(self.device.devLock.unlock)
+            yield free
+
+    def poll(self) -> Settings | None:
+        with self._locked(wait=False) as free:
+            if free:
+                self._polled = super().poll()
+        return self._polled
+
+    def settings(self, task: Any = None) -> Settings:
+        with self._locked(wait=True):
+            return super().settings(task)
 
     def _common_name(self, mode: str) -> str:
         if mode.lower() in self.device.modeAliases:
@@ -223,19 +301,25 @@ class AxoPatchAdapter(_ChannelGroupAdapter):
         return self._common_name(self.own_mode())
 
     def own_mode(self) -> str:
-        return str(self.device.getMode())
+        # While another thread has the board, the telegraph cannot be read, and the last stands.
+        with self._locked(wait=self._mode is None) as free:
+            if free:
+                self._mode = self.device.getMode()
+        return str(self._mode)
 
     def set_mode(self, mode: str) -> None:
-        self.device.setMode(self._own_name(mode))
+        with self._locked(wait=True):
+            self.device.setMode(self._own_name(mode))
 
     def holding(self, mode: str) -> float:
         mode = self._common_name(mode)
-        return 0.0 if mode == "I=0" else float(self.device.getHolding(mode.lower()))
+        return 0.0 if mode == "I=0" else float(self.device.holding[mode.lower()])
 
     def set_holding(self, mode: str, value: float | None) -> None:
         mode = self._common_name(mode)
         if mode != "I=0":
-            self.device.setHolding(mode.lower(), value)
+            with self._locked(wait=True):
+                self.device.setHolding(mode.lower(), value)
 
     def relay(self, state: Callable[[Any], None], holding: Callable[[str, float], None]) -> None:
         def holding_changed(channel: str, levels: Any) -> None:
@@ -268,7 +352,26 @@ class AxoPatchAdapter(_ChannelGroupAdapter):
             "modeSwitch": self.own_mode(),
             "gain": float(device.getGain()),
             "LPF": kilohertz,
+            "beta": self._beta,
         }
+
+
+def _scale_current_command(device: Any, beta: float) -> None:
+    """Give an Axopatch its true sensitivity in current clamp, 2/β nA/V, where ACQ4 has 2 nA/V.
+
+    Holding levels, waveforms and test pulses all go through the device's mapping.
+    """
+
+    class ScaledMapping(AP200DataMapping):
+        def getGain(self, chan: str, mode: str | None, switch: Any = None) -> float:
+            mode = mode or self.mode or device.getMode()
+            is_current = chan == "command" and self.ivModes[mode] == "ic"
+            return super().getGain(chan, mode, switch) * (beta if is_current else 1.0)
+
+    device.getMapping = lambda chans=None, mode=None: ScaledMapping(
+        device, device.ivModes, chans, mode
+    )
+    device.setHolding()
 
 
 class GenericAdapter(_ChannelGroupAdapter):

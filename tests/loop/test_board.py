@@ -116,7 +116,9 @@ def test_six_electrodes_and_a_monitor(loop, state, calibrated):
 
 @pytest.mark.parametrize("timing", MODES)
 @pytest.mark.parametrize("alone", [True, False])
-def test_the_second_cell_of_a_pair_holds_what_the_first_does(loop, state, calibrated, timing, alone):
+def test_the_second_cell_of_a_pair_holds_what_the_first_does(
+    loop, state, calibrated, timing, alone
+):
     pair = NIBoard([headstage(0), headstage(1)], timing)
     both = [calibrated[timing]] * 2
     if not alone:  # The one that the scan moves from where it would be by itself.

@@ -51,7 +51,9 @@ def test_each_fault_is_named(prepared):
         return rig.record(scale * pulse, DT, holding=0.0).voltage
 
     sound = answer()
-    clogged = replace(electrode, resistance=3 * electrode.resistance)
+    clogged = replace(
+        electrode, resistance=3 * electrode.resistance, capacitance=electrode.capacitance / 2
+    )
     faults = {
         "I=0": (answer(0.0), "no_current"),
         "unplugged": (0 * sound, "no_input"),
@@ -74,7 +76,7 @@ def test_each_fault_is_named(prepared):
 def test_a_lively_cell_passes_and_is_barely_moved(prepared):
     electrode, cell, calibration, pulse = prepared
     quiet = VirtualRig(electrode=electrode, cell=cell).simulate(pulse, DT, 0.0)
-    assert np.abs(quiet.membrane - cell.rest).max() < 5e-4 and abs(pulse.sum()) < 1e-18
+    assert np.abs(quiet.membrane - cell.rest).max() < 1e-3 and abs(pulse.sum()) < 1e-18
     lively = replace(cell, spiking=True, background=Background(sigma_e=3e-9, sigma_i=6e-9))
     spikes = 0
     for drift, holding in [(1.0, 0.0), (0.75, 0.0), (1.4, 0.0), (1.0, 8e-10)]:

@@ -1,5 +1,6 @@
 """Stand-ins for what lies beyond ACQ4: the MultiClamp Commander, and the wires to a cell."""
 
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -16,6 +17,7 @@ class Commander:
         self.mc = SimpleNamespace(quit=lambda: None)
         self.callback, self.signal = callback, "Membrane Potential"
         self.params = {**dict.fromkeys(MultiClampTask.recordParams, 0), "PrimarySignalLPF": 1e4}
+        self.params.update(SlowCurrentInjEnable=False, TestSignalEnable=False)
         self.state = self._telegraph("I=0")
 
     def _telegraph(self, mode):
@@ -70,7 +72,8 @@ class Wires:
         from acq4.drivers.nidaq import mock
 
         self.rig, self.truth, self._waveform = VirtualRig(seed=3), None, None
-        self.own_holding = 0.0
+        self.own_holding, self.scan = 0.0, 0.0  # `scan` is the time between conversions.
+        self.amps_per_volt = amps_per_volt
 
         def write(task, data):
             self._waveform = data[task.chans.index("/Dev1/ao1")]
@@ -79,14 +82,18 @@ class Wires:
             level = outputs.get("/Dev1/ao1", 0.0)
             volts = np.full(task.nPts, level) if self._waveform is None else self._waveform
             self._waveform = None
+            if self.scan:  # A later conversion sees a signal that is less delayed.
+                delay = 3 * self.scan - task.chans.index("/Dev1/ai1") * self.scan
+                self.rig.amplifier = replace(self.rig.amplifier, delay=delay)
             self.truth = self.rig.simulate(
-                volts * amps_per_volt + self.own_holding,
+                volts * self.amps_per_volt + self.own_holding,
                 1 / task.rate,
-                level * amps_per_volt + self.own_holding,
+                level * self.amps_per_volt + self.own_holding,
             )
             data = np.zeros((len(task.chans), task.nPts))
             data[task.chans.index("/Dev1/ai1")] = self.truth.recording.voltage * gain + offset
             return data, task.nPts
 
+        monkeypatch.setattr(mock.Task, "GetAIConvRate", lambda _: 1 / (self.scan or 1e-12), False)
         monkeypatch.setattr(mock.Task, "write", write)
         monkeypatch.setattr(mock.Task, "read", read)

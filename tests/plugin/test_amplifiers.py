@@ -3,6 +3,8 @@
 import sys
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -21,8 +23,10 @@ from tests.plugin.host import (
     step,
     wait_until,
 )
+from tests.plugin.loop import sweep
 
 QUICK = {"rate": 1e4, "duration": 0.5, "amplitude": 5e-10, "seed": 2}
+NOISE = aec.stimuli.white_noise(0.5, 1e-4, 5e-10, seed=1), 1e-4
 PULSE = {"sampleRate": 20000, "downsample": 2, "icAverage": 1, "icAmplitude": -1e-10}
 
 
@@ -211,6 +215,106 @@ def test_generic_takes_its_own_commands(manager, generic, storage):
     assert storage.info()["Clamp2", "Im"] == 0
     with pytest.raises(aec.AECError, match="cannot switch"):
         run(manager, {"mode": "VC"}, name="Clamp2")
+
+
+@pytest.mark.usefixtures("instant")
+def test_a_clamp_that_is_scanned_later_is_compensated_as_well(manager, multiclamp, load, storage):
+    clamp, wires = multiclamp
+    wires.scan = 14e-6
+    assert clamp.calibrate(**QUICK).signal_path.scan_delay == 0
+    load("DAQGeneric", "Other", channels={"a": channel("ai5"), "b": channel("ai6")})
+    noise = aec.stimuli.white_noise(0.1, 1e-4, 5e-10, seed=5)
+    task = manager.createTask(
+        {
+            "protocol": {"duration": 0.1, "storeData": True, "storageDir": storage},
+            "DAQ": {"rate": 1e4, "numPts": noise.size},
+            "Other": {"a": {"record": True}, "b": {"record": True}},
+            "Clamp2": {"mode": "IC", "command": noise},
+        }
+    )
+    task.execute()
+    result, truth = task.getResult()["Clamp2"], wires.truth.filtered_membrane
+    assert entry(result)["signal_path"]["scan_delay"] == pytest.approx(28e-6)
+    assert [finding["code"] for finding in entry(result)["findings"]] == ["scan_moved"]
+    assert rms(column(result, "primary") - truth) < 2e-4  # The amplifier's noise is 0.1 mV.
+
+    stored = read_compensated(storage["Clamp2.ma"].name())
+    again = clamp.calibration.compensate(stored)
+    np.testing.assert_allclose(again.voltage, stored.voltage, atol=1e-12)
+    assert "28 µs later" in again.provenance["compensation"]["converted"]
+    unknown = replace(stored, signal_path=aec.SignalPath())
+    assert rms(clamp.calibration.compensate(unknown).voltage - truth) > 1e-3
+
+
+@pytest.mark.parametrize(
+    ("name", "code"),
+    [
+        ("OutputZeroEnable", "output_zero"),
+        ("PrimarySignalHPF", "highpass"),
+        ("SlowCurrentInjEnable", "slow_current"),
+        ("TestSignalEnable", "test_signal"),
+    ],
+)
+def test_multiclamp_settings_that_would_mislead_a_loop(manager, multiclamp, load, name, code):
+    clamp, _ = multiclamp
+    device = load("DynamicClamp", "Loop", clamps=["Clamp2"])
+    clamp.amplifier.mc.params[name] = 1
+    for attempt in (device.calibrate, sweep(manager, name="Loop").execute):
+        with pytest.raises(aec.InputError, match="cannot be in the loop") as raised:
+            attempt()
+        assert (raised.value.code, clamp.getMode()) == (code, "I=0")
+    for asked in ({}, {"recordState": True}):
+        result = run(manager, {"mode": "IC", **asked}, name="Clamp2")
+        assert [finding["code"] for finding in entry(result)["findings"]] == [code]
+    del clamp.amplifier.mc.params["SlowCurrentInjEnable"]  # as on a 700A
+    assert bool(entry(run(manager, {"mode": "IC"}, name="Clamp2"))["findings"]) == (
+        code != "slow_current"
+    )
+
+
+@pytest.mark.usefixtures("instant")
+def test_no_poll_waits_for_a_sweep_or_holds_up_its_end(manager, wrapped, load, outputs):
+    clamp, _ = wrapped
+    device = load("DynamicClamp", "Loop", clamps=["Clamp2"])
+    clamp.setMode("IC")
+    clamp.calibration = aec.calibrate(wrapped[1].rig.record(*NOISE))
+    task = make_task(
+        manager, {"mode": "IC", "command": np.full(500, 2e-10)}, name="Clamp2", samples=500
+    )
+    task.execute(block=False)
+
+    def polls():
+        clamp.doubts()
+        clamp._watch._asking.acquire()
+        clamp._watch._ask()
+        return device._choices(device._layout({}), 1e-4), clamp.getMode(), clamp.getHolding()
+
+    with ThreadPoolExecutor(1) as pool:
+        try:
+            assert pool.submit(polls).result(timeout=5)[1:] == ("IC", 0)
+        finally:
+            wait_until(task.isDone)
+            task.stop()
+    assert outputs["/Dev1/ao1"] == 0
+
+
+@pytest.mark.usefixtures("instant")
+def test_axopatch_with_a_beta_of_a_tenth(manager, axopatch, load, outputs):
+    _, wires = axopatch
+    wires.amps_per_volt = 2e-8
+    with pytest.raises(aec.InputError, match="as on the CONFIG switch"):
+        load("AECClamp", "Wrong", clamp="Axopatch", beta=10)
+    with pytest.raises(aec.InputError, match="only for an AxoPatch200"):
+        load("AECClamp", "Wrong", clamp="Amplifier", beta=0.1)
+    manager.getDevice("Axopatch").setHolding("ic", -1e-10)
+    clamp = load("AECClamp", "Clamp3", clamp="Axopatch", beta=0.1)
+    assert outputs["/Dev1/ao1"] == pytest.approx(-0.005)
+    assert clamp.calibrate(**QUICK).electrode_resistance == pytest.approx(70e6, rel=0.02)
+    result = run(manager, {"mode": "IC", "command": step()}, name="Clamp3")
+    np.testing.assert_allclose(
+        [column(result, "command"), wires.truth.recording.current], [step()] * 2
+    )
+    assert clamp.amplifier.getMapping(mode="V-Clamp").mapToDaq("command", 0.02) == pytest.approx(1)
 
 
 def test_mock_clamp(request, manager, load, storage):

@@ -1,6 +1,7 @@
 """The shipped dynamic-clamp protocols in ACQ4's Task Runner, against theory, and their files."""
 
 import json
+import os
 
 import numpy as np
 import pytest
@@ -10,7 +11,7 @@ import acq4_aec as aec
 from acq4_aec.cli import main
 from tests.plugin import loop
 from tests.plugin.host import column, entry, rms
-from tests.plugin.loop import QUICK, read, shipped, single
+from tests.plugin.loop import QUICK, read, shipped, single, sweep
 from tests.plugin.task_runner import record
 
 dynamic, unpaced = loop.dynamic, loop.unpaced
@@ -177,3 +178,34 @@ def test_command_line_runs_the_same_files(host_folder, tmp_path, capsys):
     assert main(arguments) == 0
     assert json.loads(capsys.readouterr().out)["duration"] == pytest.approx(1.0)
     assert aec.load_run(out).conductances["shunt"].max() == 50e-9
+
+
+@pytest.mark.slow
+def test_a_long_sweep_goes_to_disk_as_it_runs(
+    manager, storage, calibrated, dynamic, unpaced, monkeypatch
+):
+    monkeypatch.setattr("acq4_aec.rigs._realtime.loop.capacity_for", lambda *_: 1000)
+    monkeypatch.setattr("acq4_aec._mapped.LONG_BYTES", 20_000)
+    names, folder = (
+        {"electrodes": ["Clamp1", "Partner"], "passive": ["Partner"]},
+        storage.mkdir("a"),
+    )
+    seen = []
+    dynamic.sigSweepFinished.connect(look := lambda _: seen.extend(os.listdir(folder.name())))
+    try:
+        (task := sweep(manager, seconds=0.5, store=folder, **names)).execute()
+    finally:
+        dynamic.sigSweepFinished.disconnect(look)
+    assert sum(name.endswith(".aecrun") for name in seen) == 1
+    assert sorted(folder.ls()) == ["Clamp1.ma", "Partner.ma"]
+    run, result = dynamic.lastRun, task.getResult()["DynamicClamp"]
+    assert (len(run), folder["Clamp1.ma"].info()["tripped"]) == (5000, "")
+    for data in (result, folder["Clamp1.ma"].read(readAllData=True)):
+        assert np.array_equal(data["Channel":"primary"].asarray(), run.voltage)
+        assert data.infoCopy()[-1]["ClampState"]["mode"] == "IC"
+    partner = folder["Partner.ma"].read()["Channel":"primary", "Time":0.2:0.3].asarray()
+    assert partner == pytest.approx(run.voltages[1, 2000 : 2000 + partner.size])
+    assert np.array_equal(aec.load_run(folder["Clamp1.ma"].name(), 0.4).raws, run.raws[:, 4000:])
+
+    (task := sweep(manager, seconds=0.5)).execute()  # One that is not stored has its result too.
+    assert task.getResult()["DynamicClamp"].shape[1] == 5000

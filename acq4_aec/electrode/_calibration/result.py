@@ -230,7 +230,9 @@ class Calibration:
     def _drop(self, recording: Recording) -> Array:
         self._require_trusted()
         self._require_match(recording)
-        return response(self._in_scan_of(recording)._electrode, np.asarray(recording.current), recording.holding)
+        return response(
+            self._in_scan_of(recording)._electrode, np.asarray(recording.current), recording.holding
+        )
 
     def _require_trusted(self) -> None:
         if failed(self.findings):

@@ -134,7 +134,7 @@ def _current(
         if holding is None:
             return None
         command = Channel(COMMAND, np.full(length, float(holding)), "A")
-    fault = "" if state else _scaling_fault(command)
+    fault = "" if state or "run" in entry else _scaling_fault(command)
     return replace(command, role="current", holding=holding, offset=offset, fault=fault)
 
 

@@ -13,6 +13,8 @@ from ..._checks import Array
 from ..._findings import Finding
 from .._adapter import Adapter, Settings
 
+_NO_SUCH_PROPERTY = -200452
+_USUAL_SPACING = 11e-6  # s; by NI's manuals a conversion of about 1 µs, and 10 µs to settle
 _OUTPUT_CLIPPED = (
     "The command was clipped at the DAQ's ±10 V; the sweep holds the current that was really "
     "sent. Lower it, or raise the amplifier's command sensitivity."
@@ -40,6 +42,21 @@ class Signals:
         if daq is None or channel not in daq.st.channelInfo:
             return None
         return daq.st.getResult(channel)["data"]
+
+    def scan_delay(self, rate: float) -> float | None:
+        """Return the primary's `SignalPath.scan_delay` (s), once the DAQ is configured."""
+        daq, channel = self._find("primary")
+        if self._adapter.simulated or daq is None or channel not in daq.st.channelInfo:
+            return None
+        if not (place := (info := daq.st.channelInfo[channel])["index"]):
+            return 0.0
+        try:
+            return place / float(daq.st.tasks[info["task"]].GetAIConvRate())
+        except Exception as error:
+            if getattr(error, "error", None) == _NO_SUCH_PROPERTY:
+                return 0.0  # The board has a converter for each input.
+            inputs = len(daq.st.taskInfo[info["task"]]["chans"])
+            return place * min(_USUAL_SPACING, 1 / rate / inputs)
 
     def processed(self, role: str, volts: Array) -> Array:
         """Put `volts` through the DAQ's own processing, as if that channel had read them."""

@@ -20,7 +20,7 @@ from ...electrode._calibration.history import History, HistoryEntry
 from ...electrode._calibration.result import Calibration
 from ...electrode._errors import CalibrationError
 from ...electrode.bench._live_calibration import calibrate_and_validate
-from .._amplifiers import CHANNEL_KEYS, adapter_for
+from .._amplifiers import AMPLIFIER_KEYS, adapter_for
 from .._config import HOST_KEYS, check_keys, find_device, switch
 from .._log import log
 from .._progress_dialog import progress_dialog
@@ -52,6 +52,7 @@ class AECClamp(PatchClamp):
     * **calibration** (dict): defaults for `calibrate`: rate (Hz), duration (s), amplitude (A).
     * **primaryChannel**, **commandChannel** (str): for a DAQGeneric with several inputs or
       outputs, the channels that carry the potential and the current command.
+    * **beta** (float): an AxoPatch200's headstage gain β, 1 (default) or 0.1.
     * **testPulse** (dict): as for any PatchClamp. Default: the amplifier's.
 
     Signals
@@ -72,7 +73,7 @@ class AECClamp(PatchClamp):
     def __init__(self, manager: Any, config: dict[str, Any], name: str) -> None:
         # All checks come first: PatchClamp.__init__ makes the device known to the rest of ACQ4.
         where = f"AECClamp {name!r}"
-        check_keys(where, config, [*HOST_KEYS, *CHANNEL_KEYS, "clamp", "enabled", "calibration"])
+        check_keys(where, config, [*HOST_KEYS, *AMPLIFIER_KEYS, "clamp", "enabled", "calibration"])
         defaults = config.get("calibration", {})
         check_keys(f"{where}: calibration", defaults, ["rate", "duration", "amplitude"])
         self._defaults = {key: positive(f"{where}: {key}", v) for key, v in defaults.items()}

@@ -65,14 +65,11 @@ class StalenessMonitor:
         clamp = self._clamp
         try:
             calibration = clamp.calibration
-            # In other modes the amplifier reports that mode's filters, which say nothing here.
-            if calibration is not None and clamp.getMode() == "IC":
-                settings = clamp.adapter.settings()
+            if calibration is not None and (settings := clamp.adapter.poll()) is not None:
                 path = settings.signal_path
                 if clamp.matcher.lifts_bridge(calibration, path):
                     path = replace(path, bridge=0.0)
-                if settings.mode == "IC":
-                    self._path = (calibration, path)
+                self._path = (calibration, path)
         except Exception:
             # Each sweep reads the settings for itself, and reports an amplifier that is silent.
             clamp.logger.debug("Could not read the amplifier's settings", exc_info=True)

@@ -13,6 +13,7 @@ from MetaArray import MetaArray
 from ..._errors import AECError, InputError
 from ..._findings import Finding
 from ..._path_match import mismatch
+from ...electrode._calibration.resample import at_scan_delay
 from ...electrode._calibration.result import Calibration
 from ...io._stored.sweep import KEY, RAW, describe_processing, sweep_info
 from ...recording import Recording
@@ -138,6 +139,9 @@ class AECClampTask(DeviceTask):
         self.inner.createChannels(daqTask)
 
     def start(self) -> None:
+        delay = self._signals.scan_delay(self._daq_command["rate"])
+        path = replace(self._settings.signal_path, scan_delay=delay)
+        self._settings = replace(self._settings, signal_path=path)
         try:
             if self._lift_bridge:
                 self._bridge_lifted = True
@@ -226,7 +230,8 @@ class AECClampTask(DeviceTask):
         row = [column["name"] for column in info[0]["cols"]].index("primary")
         data = np.vstack([result.asarray(), result.asarray()[row]])
         info[0]["cols"].append({**info[0]["cols"][row], "name": RAW})
-        extra, findings = self._recipes(), self._signals.clipping()
+        extra = self._recipes()
+        findings = (*self._signals.clipping(), *settings.shifts, *settings.additions)
         if "calibration_noise" in self._section:
             extra["calibration_sweep"], told = self._calibrate()
             findings += told
@@ -235,15 +240,17 @@ class AECClampTask(DeviceTask):
         )
         if (calibration := self._calibration) is not None:
             try:
-                recording = self.recording()
+                recording, unmoved = self.recording(), calibration
+                calibration = at_scan_delay(unmoved, recording.signal_path.scan_delay)
                 voltage = calibration.compensate(recording).voltage
                 volts = (voltage - settings.primary.offset) / settings.primary.gain
                 data[row] = settings.primary(self._signals.processed("primary", volts))
             except Exception as error:
                 outcome = replace(outcome, reason=self._explain(error))
             else:
-                findings = outcome.findings + self._doubts(calibration, recording)
-                outcome = replace(outcome, calibration=calibration, findings=findings)
+                findings = outcome.findings + self._doubts(unmoved, recording)
+                findings += tuple(f for f in calibration.findings if f not in unmoved.findings)
+                outcome = replace(outcome, calibration=unmoved, findings=findings)
         processing = describe_processing(info[-1]["DAQ"]["primary"])
         info[-1][KEY] = sweep_info(
             status=outcome.status,

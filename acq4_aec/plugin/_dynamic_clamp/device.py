@@ -224,10 +224,10 @@ class DynamicClamp(Device):
 
 
 def _expected_path(clamp: AECClamp) -> SignalPath:
-    """The path that a sweep would find. Other modes have filters of their own, and say nothing."""
-    if clamp.getMode() != "IC":
+    """The path that a sweep would find, as far as it is known without waiting."""
+    if (settings := clamp.adapter.poll()) is None:
         return SignalPath()
-    path = clamp.adapter.settings().signal_path
+    path = settings.signal_path
     return replace(path, bridge=0.0) if path.bridge else path
 
 

@@ -27,6 +27,15 @@ def prepare_amplifiers(
         prepare_amplifier(clamps[name], undo, passive=name in layout.passive)
         for name in layout.electrodes
     ]
+    for each in amplifiers:
+        # A current added to a cell that is only recorded is none of the loop's concern.
+        if found := (*each.settings.shifts, *(() if each.passive else each.settings.additions)):
+            told = " ".join(finding.message for finding in found)
+            raise InputError(
+                f"{each.clamp.name()} cannot be in the loop, which would inject the wrong current. "
+                f"{told}",
+                code=found[0].code,
+            )
     time.sleep(max(amplifier.settling for amplifier in amplifiers))
     return amplifiers
 

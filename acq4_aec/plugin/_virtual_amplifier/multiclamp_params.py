@@ -20,7 +20,8 @@ _SWITCHED = {
 _INERT = (
     "FastCompCap FastCompTau LeakSubEnable LeakSubResist OutputZeroAmplitude OutputZeroEnable "
     "PipetteOffset PrimarySignalHPF RsCompBandwidth RsCompCorrection RsCompEnable SlowCompCap "
-    "SlowCompTau WholeCellCompCap WholeCellCompEnable WholeCellCompResist"
+    "SlowCompTau WholeCellCompCap WholeCellCompEnable WholeCellCompResist "
+    "SlowCurrentInjEnable TestSignalEnable"
 )
 
 

@@ -50,7 +50,9 @@ def fitted_to(board: Board, controller: Controller, reset: bool) -> Controller:
         each and at_scan_delay(each, path_of(board, k, controller.dt).scan_delay)
         for k, each in enumerate(controller.calibrations)
     ]
-    return limits.build(controller.mechanisms, calibrations, controller.settings, seeds=controller.seeds)
+    return limits.build(
+        controller.mechanisms, calibrations, controller.settings, seeds=controller.seeds
+    )
 
 
 def _require_path(board: Board, electrode: int, calibration: Calibration) -> None:

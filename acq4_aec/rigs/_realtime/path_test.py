@@ -24,6 +24,7 @@ _MEMBRANE_SWING, _ELECTRODE_DROP = 3e-4, 4e-3  # V, that the current is sized no
 _LEAST, _MOST = 0.6, 1.75
 _SURE = 4.0  # standard errors
 _OUTLIER = 4.0  # robust standard deviations; spikes and artefacts lie far beyond
+_CHARGING = (1e-4, 3e-4, 1e-3, 3e-3, 1e-1)  # s; access resistance times capacitance, of any cell
 _FAR = 0.03  # V from the calibration's potential; a living cell seldom moves so far at rest
 
 ADVICE = {
@@ -33,7 +34,7 @@ ADVICE = {
     "terminal setting, and the amplifier's output signal",
     "sign": "the input or the command has the wrong sign. Check both gains and their cables",
     "gain": "a gain is wrong. Compare the amplifier's output gain and command sensitivity with "
-    "those given",
+    "those given, or calibrate again if the electrode has changed",
     "bridge": "the bridge is on, or else the electrode's resistance has fallen. Turn the bridge "
     "off, or calibrate again",
     "electrode": "the electrode's resistance has changed. Calibrate again",
@@ -61,7 +62,10 @@ def pulse_for(calibration: Calibration, headroom: float) -> Array:
     # It starts and ends in mid-step, so that the membrane swings about its resting potential.
     signs = np.roll(np.tile(np.repeat([1.0, -1.0], half), _CYCLES), -(half // 2))
     electrode, membrane = _answers(calibration, signs)
-    sizes = _MEMBRANE_SWING / np.abs(membrane).max(initial=1), _ELECTRODE_DROP / np.abs(electrode).max(initial=1)
+    sizes = (
+        _MEMBRANE_SWING / np.abs(membrane).max(initial=1),
+        _ELECTRODE_DROP / np.abs(electrode).max(initial=1),
+    )
     return signs * max(min(*sizes, _MOST_CURRENT, headroom), 0.0)
 
 
@@ -89,28 +93,31 @@ def path_fault(
     # With the bridge on, a small cell's membrane can still make up most of the whole answer.
     shares = _fit(measured, whole), _fit(measured, own, whole - own)
     wrong = [
-        ratio + _SURE * error < _LEAST or ratio - _SURE * error > _MOST for ratio, error, _ in shares
+        ratio + _SURE * error < _LEAST or ratio - _SURE * error > _MOST
+        for ratio, error, _ in shares
     ]
     ratio, error, _ = shares[0]
 
     # What an amplifier subtracts or commands does not pass through the electrode.
     lag = max(calibration.delay / calibration.dt, 0.0)
     direct = np.interp(ticks - math.floor(lag + 1e-3) - 1, ticks, pulse, left=0.0)
-    resistance, leak = calibration.electrode_resistance, calibration.membrane_resistance
-    charging = calibration.membrane_tau * resistance / (resistance + leak) if leak else math.inf
-    decay = math.exp(-calibration.dt / charging) if charging > 0 else 0.0
-    clamped = fast(lfilter([1, -1], [1, -decay], direct))[kept]
-    expected = calibration.resting_potential + holding * (resistance + leak)
+    # A clamped cell's current jumps with the command, and relaxes as the membrane charges.
+    clamped = [
+        fast(lfilter([1, -1], [1, -math.exp(-calibration.dt / tau)], direct))[kept]
+        for tau in _CHARGING
+    ]
+    total = calibration.electrode_resistance + calibration.membrane_resistance
+    expected = calibration.resting_potential + holding * total
     level = float(np.median(voltage))
     moved = abs(level - expected) > _FAR
     misfits = {
         "gain": shares[0][2],
-        "electrode": _fit(measured - whole, own)[2],
+        "electrode": _fit(measured - whole, own, np.gradient(own))[2],  # Its time constant too.
         "bridge": _fit(measured - whole, fast(direct)[kept])[2],
     }
     best = min(misfits.values())
     # The output is then a current, whose size may match by chance. Its level and its shape do not.
-    if moved and ratio > _SURE * error and _fit(measured, clamped)[2] < 0.8 * best:
+    if moved and ratio > _SURE * error and min(_fit(measured, c)[2] for c in clamped) < 0.8 * best:
         return PathFault("voltage_clamp", ratio)
     if not any(wrong):
         return None

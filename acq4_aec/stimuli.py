@@ -30,6 +30,22 @@ def white_noise(
         Half the range, and its centre (A). The SD is ``amplitude / sqrt(3)``.
     seed : int or numpy.random.Generator, optional
         The same integer gives the same noise. By default it is fresh.
+
+    Returns
+    -------
+    ndarray
+        The current (A), one value for each tick.
+
+    References
+    ----------
+    .. [1] Brette et al. (2008). High-resolution intracellular recordings using a real-time
+       computational model of the electrode. Neuron 59, 379-391.
+
+    Examples
+    --------
+    >>> noise = white_noise(5.0, 1e-4, 0.5e-9, seed=1)
+    >>> noise.size, bool(abs(noise).max() <= 0.5e-9)
+    (50000, True)
     """
     amplitude = not_negative("amplitude", amplitude)
     noise = seeded_generator(seed).uniform(-amplitude, amplitude, sample_count(duration, dt))
@@ -53,6 +69,11 @@ def ou_noise(
         Correlation time (s).
     seed : int or numpy.random.Generator, optional
         The same integer gives the same noise. By default it is fresh.
+
+    Returns
+    -------
+    ndarray
+        The current (A), one value for each tick.
     """
     from scipy.signal import lfilter  # slow to import, and white noise does not need it
 
@@ -92,6 +113,16 @@ def synaptic_noise(
         Mean of the background (A).
     seed : int or numpy.random.Generator, optional
         The same integer gives the same current. By default it is fresh.
+
+    Returns
+    -------
+    ndarray
+        The current (A), one value for each tick.
+
+    References
+    ----------
+    .. [1] Rossant et al. (2012). A calibration-free electrode compensation method. Journal of
+       Neurophysiology 108, 2629-2639.
     """
     background, sizes = _streams(seed, 2)
     current = ou_noise(duration, dt, sd, tau, holding=holding, seed=background)
@@ -140,6 +171,16 @@ def synaptic_barrage(
         Added throughout (A).
     seed : int or numpy.random.Generator, optional
         The same integer gives the same current. By default it is fresh.
+
+    Returns
+    -------
+    ndarray
+        The current (A), one value for each tick.
+
+    References
+    ----------
+    .. [1] Rossant et al. (2012). A calibration-free electrode compensation method. Journal of
+       Neurophysiology 108, 2629-2639.
     """
     if not_negative("synchrony_count", synchrony_count) % 1:
         raise InputError(f"synchrony_count must be a whole number, not {synchrony_count!r}.")
@@ -177,6 +218,11 @@ def step(
         Height of the pulse, and the current around it (A).
     start, stop : float
         Its edges (s), rounded to the nearest tick. By default it lasts to the end.
+
+    Returns
+    -------
+    ndarray
+        The current (A), one value for each tick.
     """
     current = np.full(sample_count(duration, dt), finite("holding", holding))
     first = round(not_negative("start", start) / dt)
@@ -205,6 +251,11 @@ def regenerate(recipe: Mapping[str, Any]) -> Array:
     ----------
     recipe : mapping
         The "stimulus" or "calibration_noise" in the "AEC" entry of a Task Runner sweep.
+
+    Returns
+    -------
+    ndarray
+        The current (A), one value for each tick.
 
     Raises
     ------

@@ -10,12 +10,12 @@ from typing import Any
 
 from .._errors import InputError
 from .._names import free_name
+from ..clamp._mechanisms.time_courses import MAX_CELLS
 from .parser import ConfigEntry, Expression
 from .protocols import LoopTarget, Target, config_text
 
 _PLUGIN = "acq4_aec.plugin"
 _LOOP = "DynamicClamp"
-_MOST_ELECTRODES = 6
 _MODULES = {"AEC Calibration": {"module": "AECCalibration"}}
 # For each amplifier with a driver, the keys that may name its input channel.
 _INPUTS = {
@@ -97,7 +97,7 @@ def find_loops(config: ConfigEntry, amplifiers: Sequence[ConfiguredAmplifier]) -
         name = next((name for name, own in present.items() if any(c in own for c in clamps)), "")
         if not name:
             name = _unused(_LOOP, [*devices, *(loop.device for loop in found)])
-        found.append(LoopTarget(name, daq, present.get(name, clamps[:_MOST_ELECTRODES])))
+        found.append(LoopTarget(name, daq, present.get(name, clamps[:MAX_CELLS])))
     return found
 
 

@@ -27,7 +27,7 @@ from .figure import (
 if TYPE_CHECKING:
     from ..electrode._calibration.result import Calibration
 
-_ZOOM = 0.04  # s
+_ZOOM = 0.04  # s: a spike with its approach
 
 
 def recording_figure(recording: Recording, truth: ArrayLike | None = None) -> StandaloneFigure:

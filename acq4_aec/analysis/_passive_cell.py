@@ -59,7 +59,12 @@ class PassiveCell:
 
     @classmethod
     def from_calibration(cls, calibration: Calibration) -> PassiveCell:
-        """Take the membrane that a calibration found. The cell must have been quiet."""
+        """Take the membrane that a calibration found. The cell must have been quiet.
+
+        Returns
+        -------
+        PassiveCell
+        """
         from ..electrode._calibration.result import Calibration
 
         if not isinstance(calibration, Calibration):
@@ -84,7 +89,12 @@ class PassiveCell:
 
     @classmethod
     def from_membrane_test(cls, test: MembraneTest) -> PassiveCell:
-        """Take the result of `bench.membrane_test`, allowing for its holding current."""
+        """Take the result of `bench.membrane_test`, allowing for its holding current.
+
+        Returns
+        -------
+        PassiveCell
+        """
         if not all(hasattr(test, name) for name in ("resistance", "tau", "baseline", "recordings")):
             raise InputError(
                 f"Expected a membrane test, not {type(test).__name__}. "

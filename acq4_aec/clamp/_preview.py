@@ -65,6 +65,11 @@ def preview(
         One potential (V), one for each sample, or a row of them for each cell.
     times : array_like, optional
         Uneven sample times (s), rising from 0.
+
+    Returns
+    -------
+    Preview
+        The currents, conductances and variables over time.
     """
     checked = checked_mechanisms(mechanisms)
     sites = [LoopElectrode(None, CellSettings())] * cells_needed(checked)

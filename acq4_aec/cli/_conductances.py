@@ -39,7 +39,7 @@ _CELL = {
 }
 # A bare number outside these sizes was meant in SI.
 _PLAUSIBLE = {"pF": 1e-2, "nS": 1e-3, "MΩ": 1e-2, "mV": 0.25, "ms": 0.05, "pA": 1e-3}
-_LARGEST = 1e5
+_LARGEST = 1e5  # of any bare number; it catches only mistakes of unit
 
 
 def _typed(unit: str) -> Callable[[str], float]:

@@ -14,7 +14,7 @@ Indices = NDArray[np.intp]
 # The least change (V) within a time (s) that marks a spike.
 _UPSTROKE = (12e-3, 2e-3)  # a slow electrode leaves little more of it
 _RESET = (-4e-3, 5e-4)  # all that an integrate-and-fire model may show
-_APART = 2e-3
+_APART = 2e-3  # s within which marks belong to one spike: about its refractory period
 _MAINS = (50.0, 60.0)
 
 

@@ -123,6 +123,11 @@ def bridge_compensate(recording: Recording, resistance: float, *, lag: int = 1) 
     lag : int
         Samples from a command to the first voltage that it can affect. One, unless the
         channels are delayed against each other.
+
+    Returns
+    -------
+    Recording
+        A copy, with the amplifier's trace as ``.raw``.
     """
     resistance = finite("resistance", resistance)
     if not isinstance(lag, int | np.integer):

@@ -20,9 +20,9 @@ from ..recording import Recording
 from . import _artefacts as artefacts
 from ._least_squares import Correlator, Mask, NormalEquations, Solution, regress
 
-KERNEL_LENGTH = 20e-3
+KERNEL_LENGTH = 20e-3  # s; Brette et al. 2008 use 15 to 20 ms
 MAX_TAPS = 6000  # the normal matrix then takes 0.3 GB
-_MAX_DELAY = 50e-3
+_MAX_DELAY = 50e-3  # s searched between the channels; a judgement, far beyond any amplifier's lag
 _DIFFERENCE = np.array([1.0, -1.0])
 
 

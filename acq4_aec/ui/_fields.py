@@ -13,7 +13,7 @@ from .._units import UNITS
 SIZES = {unit: UNITS[unit] for unit in ("", "nS", "mV", "ms", "pA", "pF", "Hz")}
 SHOWN_IN = {"S": "nS", "V": "mV", "s": "ms", "A": "pA", "F": "pF", "Hz": "Hz"}
 SEQUENCE_HELP = "Values in the same unit, such as '100, 200, 400' or '-400 to 400 by 200'."
-_LONGEST_SEQUENCE = 1000
+_LONGEST_SEQUENCE = 1000  # values; more is taken for a typing mistake
 
 
 def parse_sequence(text: str) -> list[float]:

@@ -71,10 +71,33 @@ def estimate_conductances(
     spike_window : (float, float)
         The time cut out before and after each spike's peak (s).
 
+    Returns
+    -------
+    ConductanceEstimate
+        Means and SDs (S), with their 95% intervals.
+
     Raises
     ------
     AECError
         If the trace is too short, mostly spikes, or at odds with `cell`. See its ``.findings``.
+
+    References
+    ----------
+    .. [1] Pospischil et al. (2009). Extracting synaptic conductances from single membrane potential
+       traces. Neuroscience 158, 545-552.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import acq4_aec as aec
+    >>> from acq4_aec.rigs import Background, Cell, VirtualRig
+    >>> synapses = Background(ge0=20e-9, gi0=60e-9, sigma_e=6e-9, sigma_i=18e-9)
+    >>> neuron = Cell(resistance=75e6, capacitance=400e-12, rest=-0.08, background=synapses)
+    >>> trace = VirtualRig(cell=neuron, seed=1).record(np.zeros(50_000), 5e-5)
+    >>> cell = aec.PassiveCell(capacitance=400e-12, leak=1 / 75e6, rest=-0.08)
+    >>> g = aec.estimate_conductances(trace, cell, input_resistance=10.7e6)
+    >>> round(g.ge0 * 1e9, -1), round(g.gi0 * 1e9, -1)
+    (20.0, 60.0)
     """
     recording = require_recording(recording)
     total = _total(cell, input_resistance)

@@ -15,7 +15,7 @@ Values = Mapping[str, float]
 Predictor = Callable[[Values], Array]
 
 _TOLERANCE = 2e-3  # in log likelihood: a sixteenth of a standard error
-_ITERATIONS = 60
+_ITERATIONS = 60  # a guard against a search that does not converge; it sets no accuracy
 
 
 @dataclass(frozen=True)

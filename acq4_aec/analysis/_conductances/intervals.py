@@ -16,7 +16,7 @@ from .time_step import misfit
 
 Estimates = dict[str, tuple[float, float, float]]  # value, low, high (nS)
 
-_Z = 1.96
+_Z = 1.96  # standard errors in a two-sided 95% interval of a normal distribution
 _WEAK_INHIBITION = 2.0  # inhibitory over leak current (Pospischil et al. 2009, figure 2)
 _ELECTRODE = 3e-3  # GΩ left in series, above which the trace is not the membrane's
 _CHECK_CELL = (

@@ -115,7 +115,12 @@ class ConductanceEstimate:
         return sum(end - start for start, end in self.stretches)
 
     def to_dict(self) -> dict[str, Any]:
-        """Return everything but the recording as finite built-in values, in SI units."""
+        """Return everything but the recording as finite built-in values, in SI units.
+
+        Returns
+        -------
+        dict
+        """
         stored = {
             "kind": _KIND,
             "version": _VERSION,
@@ -135,7 +140,12 @@ class ConductanceEstimate:
     def from_dict(
         cls, stored: Mapping[str, Any], recording: Recording | None = None
     ) -> ConductanceEstimate:
-        """Rebuild a result from `to_dict`; with its `recording`, which is checked, if given."""
+        """Rebuild a result from `to_dict`; with its `recording`, which is checked, if given.
+
+        Returns
+        -------
+        ConductanceEstimate
+        """
         if not isinstance(stored, Mapping) or stored.get("kind") != _KIND:
             raise FileError("This is not a stored conductance estimate. Name one that was saved.")
         try:
@@ -169,7 +179,13 @@ class ConductanceEstimate:
         return result
 
     def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> Path:
-        """Write `to_dict` as a JSON file, atomically, and return its path."""
+        """Write `to_dict` as a JSON file, atomically, and return its path.
+
+        Returns
+        -------
+        Path
+            The file that was written.
+        """
         from ...io._files import source_files, write_atomically
 
         inputs = [] if self.recording is None else source_files(self.recording.provenance)
@@ -180,7 +196,12 @@ class ConductanceEstimate:
     def load(
         cls, path: str | PathLike[str], recording: Recording | None = None
     ) -> ConductanceEstimate:
-        """Read what `save` wrote. See `from_dict`."""
+        """Read what `save` wrote. See `from_dict`.
+
+        Returns
+        -------
+        ConductanceEstimate
+        """
         from ...io._files import existing_file, reading
 
         with reading(file := existing_file(path), "conductance estimate"):
@@ -188,7 +209,12 @@ class ConductanceEstimate:
         return cls.from_dict(stored, recording)
 
     def plot(self) -> Figure:
-        """Draw the trace, the conductances and the quality of the fit; return the figure."""
+        """Draw the trace, the conductances and the quality of the fit; return the figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         from ..._viz.conductances import conductance_figure
 
         return conductance_figure(self)

@@ -70,7 +70,12 @@ class Spikes(FrozenArrays):
         return self.indices.size
 
     def plot(self) -> Figure:
-        """Draw the trace and the histogram of its peaks, and return the matplotlib figure."""
+        """Draw the trace and the histogram of its peaks, and return the matplotlib figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         from ..._viz.spikes import spikes_figure
 
         return spikes_figure(self)
@@ -96,6 +101,25 @@ def detect_spikes(recording: Recording, *, threshold: float | None = None) -> Sp
     threshold : float, optional
         Count every distinct peak above this potential (V), whatever its shape: for cells whose
         spikes are too small or too slow to be recognised.
+
+    Returns
+    -------
+    Spikes
+        Their times and peaks, and how well they stand apart from other peaks.
+
+    References
+    ----------
+    .. [1] Rossant et al. (2012). A calibration-free electrode compensation method. Journal of
+       Neurophysiology 108, 2629-2639.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import acq4_aec as aec
+    >>> t = np.arange(3000) * 1e-4
+    >>> voltage = -0.065 + sum(0.09 * np.exp(-(((t - at) / 4e-4) ** 2)) for at in (0.1, 0.2))
+    >>> aec.detect_spikes(aec.Recording(voltage, 0 * t, 1e-4)).times.round(4).tolist()
+    [0.1, 0.2]
     """
     recording = require_recording(recording)
     if threshold is not None and abs(threshold := finite("threshold", threshold)) > 1:

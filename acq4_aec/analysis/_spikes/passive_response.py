@@ -17,10 +17,11 @@ from ..._blas import one_thread
 from ..._checks import Array
 
 _FREE = 0.8e-3  # s of response that may take any shape: delay, filter, bridge
+# In s; steps of about two, so that their sums can stand for any decay in between.
 _ELECTRODE_TAUS = (0.15e-3, 0.3e-3, 0.6e-3, 1.1e-3)
-_MEMBRANE_TAUS = (2e-3, 4e-3, 9e-3, 20e-3, 50e-3, 150e-3)
+_MEMBRANE_TAUS = (2e-3, 4e-3, 9e-3, 20e-3, 50e-3, 150e-3)  # s; likewise
 _ROWS = 8000  # samples where the current moves most, and as many spread evenly
-_ROUNDS = 8
+_ROUNDS = 8  # of reweighting; a judgement, for a fit that need only be rough
 
 
 def passive_response(voltage: Array, current: Array, dt: float) -> tuple[Array, Array]:

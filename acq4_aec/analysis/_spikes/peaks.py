@@ -16,10 +16,12 @@ Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]
 
 _APART = 0.5e-3  # s on either side of a peak in which nothing is higher
+# These and the rows below are judgements of what a spike looks like, held to the cells of
+# tests/analysis/test_spike_detection.py. A spike rises within this time (s).
 _RISE_TIME = 3e-3
 _LEAST_RISE = 8e-3  # V; also the least dip between two spikes
-_BURST_INTERVAL = 25e-3
-_REFRACTORY = 2.5e-3
+_BURST_INTERVAL = 25e-3  # s within which a smaller peak may continue a burst
+_REFRACTORY = 2.5e-3  # s within which two peaks need a deep notch between them to be two spikes
 # A certain spike fits one row: least rise (V), time to lose half of it (s), and a peak above
 # either a potential or a height over the trace's median (V), which allows for an offset.
 _CERTAIN = (

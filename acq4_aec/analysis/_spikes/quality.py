@@ -21,10 +21,12 @@ from .peaks import Indices
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_HISTORY = (-10e-3, -2e-3)  # s from the peak: the voltage that predicts it
+# The voltage that predicts a peak, in s from it; this and the next are the windows of Rossant et
+# al. 2012.
+_HISTORY = (-10e-3, -2e-3)
 _DURING = (-2e-3, 1e-3)  # the current that should not matter
-_TOP = (-3e-4, 3e-4)
-_FEWEST = 5
+_TOP = (-3e-4, 3e-4)  # s from which the height is read; our own choice, within a spike
+_FEWEST = 5  # spikes: the prediction takes three numbers, and a correlation needs two more
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -56,7 +58,12 @@ class SpikeQuality(FrozenArrays):
     findings: tuple[Finding, ...]
 
     def plot(self) -> Figure:
-        """Draw the correlation and its course with mistuning; return the matplotlib figure."""
+        """Draw the correlation and its course with mistuning; return the matplotlib figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         from ..._viz.spikes import quality_figure
 
         return quality_figure(self)
@@ -86,6 +93,16 @@ def quality_coefficient(
     scales : array_like, optional
         The mistunings to try, as multiples of the electrode resistance that was used: by default
         0.5 to 1.5. They need a recording that was compensated here, and so keeps its raw trace.
+
+    Returns
+    -------
+    SpikeQuality
+        Its `coefficient` is near zero when the compensation is right.
+
+    References
+    ----------
+    .. [1] Rossant et al. (2012). A calibration-free electrode compensation method. Journal of
+       Neurophysiology 108, 2629-2639.
     """
     spikes = spikes_of(source, _FEWEST, "The quality coefficient")
     recording, dt = spikes.recording, spikes.recording.dt

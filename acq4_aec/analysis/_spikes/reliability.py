@@ -54,7 +54,12 @@ class SpikeReliability(FrozenArrays):
     findings: tuple[Finding, ...]
 
     def plot(self) -> Figure:
-        """Draw the raster with its events, and return the matplotlib figure."""
+        """Draw the raster with its events, and return the matplotlib figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         from ..._viz.spikes import reliability_figure
 
         return reliability_figure(self)
@@ -74,6 +79,16 @@ def spike_reliability(
 
     An event is a moment at which at least half of the trials, and at least two, fire within
     `window` (s) on either side. Each trial gives an event one spike at most.
+
+    Parameters
+    ----------
+    trials : iterable of Recording or Spikes
+    window : float
+        In seconds.
+
+    Returns
+    -------
+    SpikeReliability
     """
     if (window := positive("window", window)) > 0.5:
         raise InputError(f"window is {window:g}, too large for seconds. 4 ms is 4e-3.")

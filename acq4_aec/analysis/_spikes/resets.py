@@ -12,9 +12,12 @@ from ..._checks import Array
 from .peaks import Indices
 
 _SPAN = 0.3e-3  # s within which a reset happens, an amplifier's filter included
+# The sizes are judgements, held to the integrate-and-fire models of
+# tests/analysis/test_spike_resets.py. This is the fall itself (V).
 _LEAST_FALL = 8e-3
 _LEAST_STEP = 4e-3  # V between the millisecond before and the one after
 _LEAST_CLIMB = 0.5e-3  # V over the last 20 ms
+# In Ω; a change of current too small to give the fall through this is not its cause.
 _LARGEST_ELECTRODE = 500e6
 # A reset begins above either a potential or a height over the trace's median (V).
 _POTENTIAL, _HEIGHT = -58e-3, 5e-3

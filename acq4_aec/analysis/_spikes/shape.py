@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 # The dV/dt that marks the onset (V/s), and the time before it over which the slope is taken (s).
 _CRITERIA = {"brette": (83.3, 2.4e-3), "rossant": (1.0, 10e-3)}
 _UPSTROKE = 3e-3  # s before the peak in which the steepest point lies
+# In s before the peak; the longer of the two papers' windows (Rossant et al. 2012).
 _LONGEST_ONSET = 10e-3
 
 
@@ -58,7 +59,12 @@ class PhasePlot(FrozenArrays):
         return self.slope.min(axis=1)
 
     def plot(self) -> Figure:
-        """Draw the spikes in time and in the phase plane, and return the matplotlib figure."""
+        """Draw the spikes in time and in the phase plane, and return the matplotlib figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         from ..._viz.spikes import phase_figure
 
         return phase_figure(self)
@@ -101,7 +107,12 @@ class SpikeThresholds(FrozenArrays):
     findings: tuple[Finding, ...]
 
     def plot(self) -> Figure:
-        """Draw threshold against time and against slope, and return the matplotlib figure."""
+        """Draw threshold against time and against slope, and return the matplotlib figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         from ..._viz.spikes import threshold_figure
 
         return threshold_figure(self)
@@ -121,6 +132,22 @@ def phase_plot(
 
     Well-compensated spikes trace nested loops. A wrong electrode resistance shifts each loop
     sideways by the current of the moment, so that they cross (Rossant et al. 2012).
+
+    Parameters
+    ----------
+    source : Recording or Spikes
+        A compensated sweep, or the spikes found in one.
+    before, after : float
+        From the peak (s).
+
+    Returns
+    -------
+    PhasePlot
+
+    References
+    ----------
+    .. [1] Rossant et al. (2012). A calibration-free electrode compensation method. Journal of
+       Neurophysiology 108, 2629-2639.
     """
     spikes = spikes_of(source, 1, "A phase plot")
     dt, size = spikes.recording.dt, len(spikes.recording)
@@ -162,6 +189,18 @@ def spike_thresholds(
         et al. 2012). The onset is the last time before the upstroke that dV/dt was this low.
     level, window : float, optional
         Another dV/dt (V/s) or another length for the slope (s).
+
+    Returns
+    -------
+    SpikeThresholds
+        A threshold (V) and a slope (V/s) for each spike, and their regression.
+
+    References
+    ----------
+    .. [1] Brette et al. (2008). High-resolution intracellular recordings using a real-time
+       computational model of the electrode. Neuron 59, 379-391.
+    .. [2] Rossant et al. (2012). A calibration-free electrode compensation method. Journal of
+       Neurophysiology 108, 2629-2639.
     """
     if not isinstance(criterion, str) or criterion not in _CRITERIA:
         raise InputError(f"criterion must be 'brette' or 'rossant', not {criterion!r}.")

@@ -49,10 +49,20 @@ def check_against_theory(
     chain, tolerance
         As for `check_white_noise`.
 
+    Returns
+    -------
+    TheoryCheck
+        Each quantity as measured and as predicted, and whether they all agree.
+
     Raises
     ------
     NoCheckError
         If no check applies. Its message says why.
+
+    References
+    ----------
+    .. [1] Brette et al. (2008). High-resolution intracellular recordings using a real-time
+       computational model of the electrode. Neuron 59, 379-391.
     """
     if isinstance(sweep, ClampRun):
         protocol = sweep.protocol if protocol is None else protocol

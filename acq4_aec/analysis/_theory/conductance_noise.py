@@ -94,6 +94,16 @@ def check_conductance_noise(
         When the noise is on (s).
     chain, tolerance
         As for `check_white_noise`.
+
+    Returns
+    -------
+    TheoryCheck
+        Each quantity as measured and as predicted, and whether they all agree.
+
+    References
+    ----------
+    .. [1] Brette et al. (2008). High-resolution intracellular recordings using a real-time
+       computational model of the electrode. Neuron 59, 379-391.
     """
     recording, cell = require_recording(recording), require_cell(cell)
     latency = checked_latency(latency)

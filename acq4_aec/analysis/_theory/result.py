@@ -123,7 +123,12 @@ class TheoryCheck:
         return f"{subject} departs from theory ({', '.join(failed)}). {advice}"
 
     def as_dict(self) -> dict[str, Any]:
-        """Return all but the curves as built-in values, for storing or for JSON."""
+        """Return all but the curves as built-in values, for storing or for JSON.
+
+        Returns
+        -------
+        dict
+        """
         return {
             "format": "acq4_aec theory check",
             "version": _VERSION,
@@ -136,7 +141,12 @@ class TheoryCheck:
         }
 
     def plot(self) -> Figure:
-        """Draw measurement and prediction with the values, and return the matplotlib figure."""
+        """Draw measurement and prediction with the values, and return the matplotlib figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         from ..._viz.theory import theory_figure
 
         return theory_figure(self)

@@ -19,6 +19,8 @@ from .._passive_cell import PassiveCell
 from .result import TheoryCheck
 
 _BESSEL_DELAY = 2.114 / (2 * math.pi)  # group delay times cutoff, for four poles
+# The electrode's τ (s) where it is unknown: steps of about 1.5, up to the slowest that the
+# electrode test accepts.
 _TRIED_TAUS = (0.0, 0.05e-3, 0.1e-3, 0.15e-3, 0.22e-3, 0.32e-3, 0.47e-3, 0.7e-3, 1e-3)
 
 

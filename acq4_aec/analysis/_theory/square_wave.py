@@ -28,7 +28,7 @@ from .signal_chain import Response, SignalChain, through
 from .spectrum import StationarySegment, in_si
 from .white_noise import drowned
 
-_POINTS = 3000
+_POINTS = 3000  # of the phase plot; it bounds the time taken, and is not tuned
 _ROUNDED = Finding(
     "rounded",
     "info",
@@ -74,6 +74,16 @@ def check_square_wave(
         When the wave is on (s).
     chain, tolerance
         As for `check_white_noise`.
+
+    Returns
+    -------
+    TheoryCheck
+        Each quantity as measured and as predicted, and whether they all agree.
+
+    References
+    ----------
+    .. [1] Brette et al. (2008). High-resolution intracellular recordings using a real-time
+       computational model of the electrode. Neuron 59, 379-391.
     """
     recording, cell = require_recording(recording), require_cell(cell)
     latency = checked_latency(latency)

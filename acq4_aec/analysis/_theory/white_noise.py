@@ -43,6 +43,16 @@ def check_white_noise(
         When the noise is on (s); by default from the current's first change to its last.
     tolerance : float
         Multiplies every allowed difference.
+
+    Returns
+    -------
+    TheoryCheck
+        Each quantity as measured and as predicted, and whether they all agree.
+
+    References
+    ----------
+    .. [1] Brette et al. (2008). High-resolution intracellular recordings using a real-time
+       computational model of the electrode. Neuron 59, 379-391.
     """
     recording, cell = require_recording(recording), require_cell(cell)
     tolerance = positive("tolerance", tolerance)

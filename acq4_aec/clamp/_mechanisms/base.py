@@ -145,12 +145,23 @@ class Mechanism:
         return MappingProxyType(self._values)
 
     def describe(self) -> tuple[Parameter, ...]:
-        """Return a description of each of its parameters."""
+        """Return a description of each of its parameters.
+
+        Returns
+        -------
+        tuple of Parameter
+        """
         own = (Parameter(name, "", value, "") for name, value in self._values.items())
         return self.PARAMETERS or tuple(own)
 
     def replace(self: _Self, **changes: Any) -> _Self:
-        """Return a copy with other parameters or options. Running it compiles nothing new."""
+        """Return a copy with other parameters or options. Running it compiles nothing new.
+
+        Returns
+        -------
+        Mechanism
+            Of the same kind.
+        """
         return type(self)(**{**self._arguments(), **changes})
 
     def _arguments(self) -> dict[str, Any]:
@@ -235,6 +246,10 @@ class Model(Mechanism):
         ]
         options = [argument(k, argument.KEYWORD_ONLY, default=v) for k, v in OPTIONS.items()]
         cls.__signature__ = inspect.Signature([*own, *options])
+        if cls.__doc__ and cls.PARAMETERS:
+            cls.__doc__ = (
+                f"{inspect.cleandoc(cls.__doc__)}\n\n{_parameters_section(cls.PARAMETERS)}"
+            )
 
     def __init__(self, *values: Any, **named: Any) -> None:
         names = [parameter.name for parameter in self.PARAMETERS]
@@ -254,6 +269,18 @@ class Model(Mechanism):
 
     def _validate(self) -> None:
         """Raise if the parameters, each within its range, do not go together."""
+
+
+def _parameters_section(parameters: tuple[Parameter, ...]) -> str:
+    """Write a kind's parameters for its docstring, so that their one description serves `help`."""
+    lines = ["Parameters", "----------"]
+    for each in parameters:
+        kind = "list of float" if isinstance(each.default, tuple) else "float"
+        kind = "{" + ", ".join(map(repr, each.choices)) + "}" if each.choices else kind
+        unit = f" ({each.unit})" if each.unit else ""
+        default = "" if each.required else f", default {each.default!r}"
+        lines += [f"{each.name} : {kind}{unit}{default}", f"    {each.help}"]
+    return "\n".join([*lines, ", ".join(OPTIONS), "    As for `Mechanism`."])
 
 
 def checked_seed(seed: Any) -> int | None:

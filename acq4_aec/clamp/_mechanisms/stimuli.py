@@ -10,7 +10,7 @@ import numpy as np
 from ..._errors import InputError
 from .base import Model, Parameter
 
-_MOST = 1e-4  # S
+_MOST = 1e-4  # S; far beyond any cell's, so that it catches only mistakes of unit
 
 
 def conductance(

@@ -14,7 +14,7 @@ import numpy as np
 from ..._checks import Array, finite, not_negative, positive, signal
 from ..._errors import InputError
 
-MAX_CELLS = 6
+MAX_CELLS = 6  # a limit of design, which sizes the compiled records; it is not tuned
 ENDINGS = ("off", "hold", "repeat")
 
 
@@ -77,6 +77,10 @@ class Waveform:
         (s, unless their heading has a unit) and values; for any other, give the `column`, from 0.
         Of a MetaArray (.ma), `column` is the name of a channel; of other recordings, "voltage"
         (the default) or "current".
+
+        Returns
+        -------
+        Waveform
         """
         from ...io._waveform_file import read_waveform
 
@@ -124,7 +128,13 @@ class Schedule:
 
 @dataclass(frozen=True)
 class CellPotential:
-    """The compensated potential of one of the loop's cells, counted from 0."""
+    """The compensated potential of one of the loop's cells, counted from 0.
+
+    Parameters
+    ----------
+    cell : int
+        Its place in the controller's calibrations.
+    """
 
     cell: int
 

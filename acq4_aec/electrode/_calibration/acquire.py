@@ -20,18 +20,20 @@ from .._errors import CalibrationError
 from .calibrate import calibrate
 from .result import Calibration
 
-NOISE_DURATION = 5.0  # s; the length for which docs/calibration.md states the accuracy
+# In s; Brette et al. 2009 found 10 and 20 s no better in vitro, and 1 s once worse.
+NOISE_DURATION = 5.0
+# In A; a judgement: as noise it moves even a small cell by only about a millivolt.
 _FIRST_PROBE = 20e-12
-_PROBE_DURATION = 0.2
+_PROBE_DURATION = 0.2  # s; five times the slowest time constant that `_gains` fits
 # One probe is never more than this many times the last, which bounds the cost of a bad estimate.
 _GROWTH = 3.0
 # A membrane response of this many standard errors needs no second probe.
 _CERTAIN = 15.0
-_MOST_PROBES = 7
+_MOST_PROBES = 7  # three steps of _GROWTH reach the largest amplitude; the rest are for repeats
 # Electrodes stop being linear at around a nanoampere.
 _LARGEST_AMPLITUDE = 0.5e-9
-_MEMBRANE_SD = 0.7e-3
-_ELECTRODE_SWING = 0.06
+_MEMBRANE_SD = 0.7e-3  # V; Brette et al. 2009 take 0.8 mV as small enough to stay linear
+_ELECTRODE_SWING = 0.06  # V; a judgement: what their 0.5 nA gives across 120 MΩ
 # The share of a converter's remaining range that the noise may use.
 _HEADROOM = 0.7
 # After this lag, what is left of a kernel is taken to be the membrane's.

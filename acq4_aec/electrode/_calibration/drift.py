@@ -20,7 +20,7 @@ from .._least_squares import Mask, regress
 if TYPE_CHECKING:
     from .result import Calibration
 
-_MIN_SAMPLES = 100
+_MIN_SAMPLES = 100  # a judgement of the fewest from which a fit says anything
 
 
 @dataclass(frozen=True)

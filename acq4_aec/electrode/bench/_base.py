@@ -19,16 +19,14 @@ from ..._progress import Progress, silent, stop_if
 from ...recording import Recording
 from ...stimuli import white_noise
 from .._artefacts import at_rails
-from .._calibration.acquire import Rig, _current_room, choose_amplitude
+from .._calibration.acquire import _HEADROOM, Rig, _current_room, choose_amplitude
 from .._calibration.calibrate import calibrate
 from .._calibration.result import Calibration
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_LARGEST_CURRENT = 1e-7
-# The share of a converter's remaining range that a chosen current may use.
-_HEADROOM = 0.7
+_LARGEST_CURRENT = 1e-7  # A; more than this is a mistake of units
 
 
 def warnings_in(calibrations: Iterable[Calibration]) -> list[Finding]:

@@ -17,10 +17,10 @@ from .._calibration.result import Calibration
 from .._compensation import response
 from ._base import CLIPPED, EXCURSION, Bench, Check, count, is_clipped, warnings_in
 
-MAX_SPREAD = 0.15
-_MAX_DRIFT = 0.05
-_SLOW_IN_BATH = 1e-3
-_NOISE_DURATION = 0.6
+MAX_SPREAD = 0.15  # SD over mean of Re across currents: the criterion of Samu et al. 2012
+_MAX_DRIFT = 0.05  # of Re between repeats; a judgement, at a third of that spread
+_SLOW_IN_BATH = 1e-3  # s; a tenth of a 10 ms membrane, as the test asks of τe in a cell
+_NOISE_DURATION = 0.6  # s; a judgement: it must give only τe and the membrane's share
 _LEVELS = np.array([-1.0, -0.6, -0.3, 0.3, 0.6, 1.0])
 _PULSES = 6  # of each level, in a cell
 _BATH_STEP = 0.4  # long enough for ions to move at the tip
@@ -94,6 +94,16 @@ def electrode_test(
     repeats : int
     **options
         See `acq4_aec.electrode.bench`.
+
+    Returns
+    -------
+    ElectrodeTest
+        Re at each current (Ω), τe (s), and a verdict.
+
+    References
+    ----------
+    .. [1] Samu et al. (2012). Single electrode dynamic clamp with StdpC. Journal of Neuroscience
+       Methods 211, 11-21.
     """
     bench, repeats = Bench(rig, dt, **options), count("repeats", repeats, 1, 100)
     levels = None if currents is None else np.unique(bench.allowed("currents", currents))

@@ -23,9 +23,10 @@ from ._base import Bench, Check, warnings_in
 
 # The error is judged at this depolarisation, or in the bath at this current.
 DEPOLARISATION, BATH_CURRENT = 0.03, 0.5e-9
-_TOLERATED_ERROR = 1e-3
-_HYPERPOLARISATION = 0.02
-_WEAK = 1 / 3
+_TOLERATED_ERROR = 1e-3  # V; a judgement of the least error that would matter to an experiment
+_HYPERPOLARISATION = 0.02  # V at most; a judgement of what a cell bears for seconds
+_WEAK = 1 / 3  # of the full amplitude; a judgement between contrast and the weak kernel's noise
+# Between the step responses; a judgement, and chance must also be ruled out.
 _TOLERATED_DIFFERENCE = 0.02
 
 
@@ -92,6 +93,16 @@ def nonlinearity_test(
         The noise at each level, and the wait before it (s).
     **options
         See `acq4_aec.electrode.bench`.
+
+    Returns
+    -------
+    NonlinearityTest
+        Re at each level (Ω), its `slope` (Ω/A), and a verdict.
+
+    References
+    ----------
+    .. [1] Brette et al. (2009). Dynamic clamp with high-resistance electrodes using active
+       electrode compensation in vitro and in vivo. In Dynamic-Clamp, Springer.
     """
     bench = Bench(rig, dt, **options)
     duration, wait = positive("duration", duration), bench.samples(not_negative("settle", settle))
@@ -209,6 +220,11 @@ def amplifier_test(rig: Rig, dt: float, *, duration: float = 1.5, **options: Any
         Length of each of the three noises (s).
     **options
         See `acq4_aec.electrode.bench`.
+
+    Returns
+    -------
+    AmplifierTest
+        Both kernels, their difference, and a verdict.
     """
     bench, duration = Bench(rig, dt, **options), positive("duration", duration)
     strong, calibrations = bench.amplitude, []

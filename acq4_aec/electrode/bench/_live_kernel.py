@@ -63,6 +63,20 @@ def watch_kernel(
     Raise the capacitance neutralisation meanwhile: τe falls until the kernel starts to ring.
     A fault does not end the series; it shows in the findings.
     See `acq4_aec.electrode.bench` for `options`.
+
+    Parameters
+    ----------
+    rig : Rig
+    dt : float
+        Sampling interval (s).
+    duration : float
+        Of the noise for each kernel (s).
+    **options
+        See `acq4_aec.electrode.bench`.
+
+    Yields
+    ------
+    LiveKernel
     """
     bench, duration = Bench(rig, dt, **options), positive("duration", duration)
 

@@ -18,7 +18,7 @@ from .._calibration.result import Calibration
 from .._errors import CalibrationError
 from ._base import CLIPPED, EXCURSION, Bench, Check, count, is_clipped, warnings_in
 
-_MAX_SCATTER = 0.2
+_MAX_SCATTER = 0.2  # SD over mean between steps; a judgement of when their mean says little
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -83,10 +83,28 @@ def membrane_test(
     **options
         See `acq4_aec.electrode.bench`.
 
+    Returns
+    -------
+    MembraneTest
+        The membrane's resistance (Ω) and time constant (s), and a verdict.
+
     Raises
     ------
     CalibrationError
         In the bath, or if the brief noise that measures the electrode gives no kernel.
+
+    References
+    ----------
+    .. [1] Samu et al. (2012). Single electrode dynamic clamp with StdpC. Journal of Neuroscience
+       Methods 211, 11-21.
+
+    Examples
+    --------
+    >>> import acq4_aec as aec
+    >>> rig = aec.rigs.VirtualRig("sharp", seed=1)  # a 70 MΩ electrode in a 50 MΩ cell
+    >>> test = aec.electrode.bench.membrane_test(rig, dt=1e-4, seed=1)
+    >>> round(test.resistance / 1e6, -1), test.verdict
+    (50.0, 'good')
     """
     bench, repeats = Bench(rig, dt, **options), count("repeats", repeats, 2, 100)
     if current is not None and not bench.allowed("current", [finite("current", current)]).all():

@@ -24,11 +24,13 @@ from .._full_kernel import measure, tap_count
 from .._kernel import Kernel
 from ._base import Bench, Check, warnings_in
 
+# In s; from within a fast electrode's response to well into the membrane's.
 _TAILS = np.array([0.3, 0.5, 0.8, 1.2, 2, 3, 4.5, 7, 10]) * 1e-3
+# In s; around the 15 to 20 ms of Brette et al. 2008.
 _LENGTHS = np.array([5, 7, 10, 15, 20, 30, 50]) * 1e-3
 _MOST_TAPS = 2400  # beyond this the map takes many seconds
-_LEVEL = 0.02
-_LEAST_PLATEAU = 0.25
+_LEVEL = 0.02  # of Re; a judgement of what counts as level
+_LEAST_PLATEAU = 0.25  # share of the choices that must be level; likewise
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -87,6 +89,16 @@ def plateau_map(
         In seconds. By default 5 to 50 ms, and 0.3 to 10 ms.
     **options
         See `acq4_aec.electrode.bench`.
+
+    Returns
+    -------
+    PlateauMap
+        Re for each choice (Ω), and which choices agree.
+
+    References
+    ----------
+    .. [1] Brette et al. (2009). Dynamic clamp with high-resistance electrodes using active
+       electrode compensation in vitro and in vivo. In Dynamic-Clamp, Springer.
     """
     tails = _TAILS if tail_starts is None else _times("tail_starts", tail_starts)
     lengths = _LENGTHS if kernel_lengths is None else _times("kernel_lengths", kernel_lengths)

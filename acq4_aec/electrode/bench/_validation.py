@@ -23,7 +23,7 @@ from ._base import Bench, Check
 
 # The sweep's parts (s): rest, a step, rest, white noise, rest.
 _PARTS = (0.05, 0.06, 0.07, 0.1, 0.02)
-_EXCURSION = 4e-3
+_EXCURSION = 4e-3  # V of the step; just under the membrane test's, so that the cell stays passive
 # Shares of the raw artefact that may be left before a warning, and before an error.
 _POOR, _USELESS = 0.1, 0.4
 _SCATTERED = ("electrode_tau", "membrane_resistance", "membrane_tau", "resting_potential")
@@ -67,7 +67,19 @@ class Validation(Check):
 def validate(rig: Rig, calibration: Calibration, **options: Any) -> Validation:
     """Inject 0.3 s of a small step and fresh noise, and see what `calibration` leaves of them.
 
-    The noise is as strong as the calibration's own. See `acq4_aec.electrode.bench` for `options`.
+    The noise is as strong as the calibration's own.
+
+    Parameters
+    ----------
+    rig : Rig
+    calibration : Calibration
+    **options
+        See `acq4_aec.electrode.bench`.
+
+    Returns
+    -------
+    Validation
+        The sweep raw, with a bridge and with AEC, and the artefact that each leaves (V).
     """
     if not isinstance(calibration, Calibration):
         raise InputError(f"validate takes a Calibration, not {type(calibration).__name__}.")

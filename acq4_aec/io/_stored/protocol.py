@@ -17,7 +17,23 @@ from .run import load_run
 def save_protocol(
     controller: Controller, path: StrPath, duration: float, *, overwrite: bool = False
 ) -> Path:
-    """Write a controller's mechanisms and settings as a protocol of `duration` (s)."""
+    """Write a controller's mechanisms and settings as a protocol of `duration` (s).
+
+    Parameters
+    ----------
+    controller : Controller
+    path : path
+        A .json file, which ``acq4-aec clamp`` runs.
+    duration : float
+        Of a sweep (s).
+    overwrite : bool
+        Replace an existing file.
+
+    Returns
+    -------
+    Path
+        The file that was written.
+    """
     timing = {"duration": positive("duration", duration), "rate": 1 / controller.dt}
     text = json.dumps({**controller.to_dict(), **timing}, indent=2) + "\n"
     return write_atomically(path, text.encode("ascii"), overwrite=overwrite)

@@ -20,7 +20,7 @@ from .._prepare import PreparedAmplifier, prepare_amplifier
 if TYPE_CHECKING:
     from .device import AECClamp
 
-_POLL = 0.005
+_POLL = 0.005  # s; well under what a person notices after Esc
 
 
 class LiveRig:

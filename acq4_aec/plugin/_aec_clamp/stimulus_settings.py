@@ -15,7 +15,7 @@ from .._config import check_keys
 VERSION = 1
 PREFIX = "aec."
 CALIBRATE = f"{PREFIX}calibrate"
-_SHORTEST_CALIBRATION = 0.2
+_SHORTEST_CALIBRATION = 0.2  # s; ten times the usual kernel's length
 
 
 class FieldSpec(NamedTuple):

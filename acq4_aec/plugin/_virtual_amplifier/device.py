@@ -53,7 +53,7 @@ _KEYS = (
     "commandScale",
 )
 _SIGNALS = ("Membrane Potential", "Membrane Current")
-_CURRENT_NOISE = 2e-12
+_CURRENT_NOISE = 2e-12  # A RMS in voltage clamp; a plausible value, not a measured one
 
 
 class VirtualAmplifier(PatchClamp):

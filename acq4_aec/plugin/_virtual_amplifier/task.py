@@ -11,7 +11,7 @@ from acq4.devices.MultiClamp.multiclamp import MultiClampTask
 from ..._checks import Array
 from ..._errors import InputError
 
-DAQ_RANGE = 10.0
+DAQ_RANGE = 10.0  # V; the usual range of an NI board's channels
 
 
 class VirtualTask(MultiClampTask):

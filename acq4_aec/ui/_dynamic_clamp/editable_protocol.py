@@ -24,7 +24,7 @@ LINK = "Link"
 OPTIONS = ("electrodes", "passive", "timing", "monitor")
 _SIGNALS = ("Waveform", "Schedule", "CellPotential")
 _RESERVED = ("kind", "name", "equations", "cell", "start", "stop", "seed")
-_MOST_SWEEPS = 20_000
+_MOST_SWEEPS = 20_000  # more than this in a sequence is taken for a typing mistake
 _EXAMPLE = {
     "equations": "m_inf = sigmoid((v_half - V) / slope)\ndm/dt = (m_inf - m) / tau\n"
     "I = g * m * (E - V)",

@@ -15,7 +15,7 @@ from ...clamp import ClampRun
 
 # Okabe-Ito colours that stand out on ACQ4's black.
 _SERIES = ("#56B4E9", "#E69F00", "#2BC79A", "#E58FC0", "#F0E442", "#FF7F40", "#DDDDDD")
-_BINS = 2000
+_BINS = 2000  # about one for each pixel across a screen
 _MOST_NAMED = 6
 _MOST_SAMPLES = 300_000  # of a finished sweep that are kept for zooming in
 _SHOWN = {"voltage": ("Vm (mV)", 1e3), "current": ("I (nA)", 1e9), "g": ("g (nS)", 1e9)}

@@ -10,6 +10,8 @@ import pytest
 from benchmarks import __main__ as command
 from benchmarks._common import Row, row
 
+pytestmark = pytest.mark.slow
+
 FOLDER = Path(command.__file__).parent
 
 

@@ -56,6 +56,7 @@ def anchors(page):
     return found
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if "```py" in read(page)], ids=lambda page: page.name
 )

@@ -6,6 +6,8 @@ import pytest
 
 from tests.examples.running import FOLDER, NAMES, example
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("name", NAMES)
 def test_example_prints_its_figures_and_writes_one_png(name):

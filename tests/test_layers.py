@@ -6,6 +6,8 @@ import sys
 from importlib.util import resolve_name
 from pathlib import Path
 
+import pytest
+
 import acq4_aec
 
 ROOT = Path(acq4_aec.__file__).parent
@@ -53,6 +55,7 @@ def test_every_package_has_a_layer_and_says_what_lives_in_it():
         assert ast.get_docstring(ast.parse(path.read_text(encoding="utf-8"))), path
 
 
+@pytest.mark.slow
 def test_imports_point_down():
     upward = [
         f"{path.name} imports {module}"
@@ -64,6 +67,7 @@ def test_imports_point_down():
     assert upward == []
 
 
+@pytest.mark.slow
 def test_only_the_plugin_knows_acq4_and_only_windows_know_qt():
     users = {}
     for _, layer, module, _ in imports():
@@ -85,6 +89,7 @@ def test_importing_the_package_loads_nothing_heavy():
     assert not loaded_after("pass") & {"numpy", "scipy", "numba", "h5py", "matplotlib"}
 
 
+@pytest.mark.slow
 def test_every_public_name_loads_without_acq4_or_qt():
     loaded = loaded_after("[getattr(acq4_aec, name) for name in acq4_aec.__all__]")
     assert not loaded & {"acq4", "pyqtgraph", "PyQt5"}

@@ -18,6 +18,7 @@ PAIR = """
 ROUGH = {"Re": 20e6, "tau_e": 1e-3, "Rm": 200e6, "tau_m": 0.005, "rest": -0.07}
 
 
+@pytest.mark.slow
 def test_the_papers_equations_recover_the_circuit():
     circuit = Circuit(delay=5e-5)
     rec = circuit.record(coloured(1.0, sd=3e-10))
@@ -37,6 +38,7 @@ def test_the_papers_equations_recover_the_circuit():
     }
 
 
+@pytest.mark.slow
 def test_a_nonlinear_electrode_is_fitted_and_taken_out():
     electrode = Electrode(nonlinearity=20e15, nonlinearity_tau=5e-3)
     sweep = VirtualRig(electrode=electrode, seed=0).simulate(coloured(1.0, sd=4e-10), 1e-4)

@@ -135,6 +135,7 @@ def test_what_cannot_be_loaded(result, tmp_path):
         aec.ConductanceEstimate.load(tmp_path / "cut.json")
 
 
+@pytest.mark.slow
 def test_the_figure_and_the_repr_show_the_estimates(result):
     assert f"ge0 {result.ge0 * 1e9:.1f}" in repr(result) and "spiking" in repr(result)
     for shown in (result, aec.ConductanceEstimate.from_dict(result.to_dict())):

@@ -38,6 +38,7 @@ def codes(estimate):
     return {finding.code for finding in estimate.findings}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", [{}, {"substeps": 1, "euler": True, "clip": True}])
 def test_without_noise(how):
     found = estimates(3, **how)
@@ -45,6 +46,7 @@ def test_without_noise(how):
     assert all(each.noise < 5e-6 and not each.findings for each in found)
 
 
+@pytest.mark.slow
 def test_with_noise_the_intervals_cover_and_are_no_wider_than_they_must_be():
     found = estimates(30, noise=1e-4, substeps=2)
     assert_within(found, NOISY)
@@ -58,6 +60,7 @@ def test_with_noise_the_intervals_cover_and_are_no_wider_than_they_must_be():
     assert sum(bool(each.findings) for each in found) <= 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "how",
     [
@@ -76,11 +79,13 @@ def test_filters_rates_and_currents(how):
     assert not any(each.findings for each in found)
 
 
+@pytest.mark.slow
 def test_other_synapses():
     synapses = {"reversal_e": -0.01, "reversal_i": -0.085, "tau_e": 5e-3, "tau_i": 15e-3}
     assert_within(estimates(4, keywords=synapses, noise=1e-4, **synapses), NOISY)
 
 
+@pytest.mark.slow
 def test_the_total_conductance_can_be_estimated():
     found = estimates(10, keywords={"input_resistance": None}, noise=1e-4, substeps=2)
     assert_within(found, [0.08, 0.1, 0.08, 0.15])
@@ -89,6 +94,7 @@ def test_the_total_conductance_can_be_estimated():
     assert mean == pytest.approx(resistance(TRUTH), rel=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("means", [(10, 40), (40, 40), (20, 120), (60, 120)])
 def test_both_methods_across_the_papers_scan(means):
     truth = state(*means)
@@ -143,6 +149,7 @@ def firing(seed, threshold=-0.052):
     return aec.Recording(voltage, 0 * voltage, 5e-5), count
 
 
+@pytest.mark.slow
 def test_spikes_are_cut_out_without_selecting_the_rest():
     found = []
     for seed in range(8):
@@ -154,6 +161,7 @@ def test_spikes_are_cut_out_without_selecting_the_rest():
     assert_within(found, NOISY)
 
 
+@pytest.mark.slow
 def test_the_whole_chain_through_a_70_megohm_electrode():
     found = []
     for seed, holding in enumerate([0.0, 0.0, 0.0, -2e-10]):

@@ -124,6 +124,7 @@ CURRENTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CURRENTS)
 @pytest.mark.parametrize("tau", [3e-3, 0.02])
 @pytest.mark.parametrize("state", ["compensated", "raw", "bridge"])

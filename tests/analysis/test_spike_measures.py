@@ -121,6 +121,7 @@ def test_identical_silent_and_unrelated_trials():
     assert codes(spike_reliability(fresh)) == ["not_frozen"]
 
 
+@pytest.mark.slow
 def test_frozen_noise_of_pozzorini(recordings):
     name = str(recordings / "gif" / "Cell3_Ger1Test_ch{}_{}.ibw")
     found = spike_reliability(
@@ -155,6 +156,7 @@ def test_bad_input(call, words):
         call()
 
 
+@pytest.mark.slow
 def test_every_result_prints_and_draws():
     spikes = aec.detect_spikes(compensated(1.0))
     results = [spikes, aec.detect_spikes(NONE), phase_plot(spikes), spike_thresholds(spikes)]

@@ -20,6 +20,7 @@ def integrate_and_fire(current, dt, cut_off, reset, sharpness=0.0, refractory=0.
     return voltage, np.array(spikes) * dt
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dt", "sd"), [(1e-4, 0), (1e-4, 3e-4), (2.5e-5, 2e-4), (5e-4, 0)])
 @pytest.mark.parametrize("drive", ["step", "noise"])
 @pytest.mark.parametrize(

@@ -188,6 +188,7 @@ def test_square_fails_when_miscompensated(fault, chain):
     assert failed(check_square_wave(rec, CELL, frequency=100, chain=chain, **wave))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("noise", "holding"),
     [
@@ -218,6 +219,7 @@ def test_conductance_noise_sd_is_that_of_rudolph():
     assert check["mean"].predicted == pytest.approx(mean, abs=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", [{}, {"error": 0.1}, {"error": -0.07}, {"bridge": True}])
 @pytest.mark.parametrize("chain", [CHAIN, None])
 def test_conductance_noise_fails_only_when_miscompensated(fault, chain):
@@ -227,6 +229,7 @@ def test_conductance_noise_fails_only_when_miscompensated(fault, chain):
     assert bool(failed(check)) == bool(fault), str(check)
 
 
+@pytest.mark.slow
 def test_results_are_immutable_and_can_be_stored_and_drawn():
     rec = closed_loop(*conductances(1, **NOISE), (0, -0.075))
     checks = [

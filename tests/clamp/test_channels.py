@@ -110,6 +110,7 @@ def test_every_channel_is_covered():
     assert set(MODELS) == {name for name, kind in KINDS.items() if kind.GROUP == "Channels"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("jitter", [0, 0.5])
 @pytest.mark.parametrize("g", [G, -G])
 def test_each_channel_follows_its_equations_with_its_sign(g, jitter):

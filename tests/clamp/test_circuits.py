@@ -41,6 +41,7 @@ def loop():
     return aec.Controller(one_of_each(), calibration(), max_current=1e-7)
 
 
+@pytest.mark.slow
 def test_nothing_carries_from_one_sweep_to_the_next(loop):
     def sweep(controller, voltages):
         controller.reset()
@@ -80,6 +81,7 @@ def test_any_number_can_change_on_time_without_compiling(loop, name):
     assert len(_codegen._compiled) == compiled
 
 
+@pytest.mark.slow
 def test_six_electrodes_from_a_protocol_with_timed_changes():
     chain = [
         {
@@ -113,6 +115,7 @@ def test_six_electrodes_from_a_protocol_with_timed_changes():
     assert not loop.step([-0.06, *[REST] * 4, np.nan]).any() and "cell 5" in loop.tripped
 
 
+@pytest.mark.slow
 def test_a_real_cell_and_a_model_drive_each_other():
     onto_model = clamp.AMPA(6e-8, aec.CellPotential(0), name="onto_model")
     model = clamp.ModelNeuron(0, g_input=onto_model)
@@ -133,6 +136,7 @@ def test_a_waveform_from_a_file_drives_a_synapse(tmp_path):
     np.testing.assert_allclose(seen.current, 1e-8 * (LIVELY - REST), atol=1e-16)
 
 
+@pytest.mark.slow
 def test_peaks_that_only_activity_brings_are_refused():
     cal = calibration()
     limit = cal.max_conductance()

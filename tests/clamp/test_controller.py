@@ -237,6 +237,7 @@ def test_step_takes_any_form_of_one_voltage_and_nothing_else():
             loop.step(wrong)
 
 
+@pytest.mark.slow
 def test_another_process_loads_the_core_from_the_cache():
     _core.entries()
     script = "from acq4_aec.clamp._engine.step import entries; print(entries().step.cache_hits)"

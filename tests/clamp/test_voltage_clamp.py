@@ -40,6 +40,7 @@ def test_the_step_holds_under_other_timing_and_a_holding_current(more):
     assert abs(run.truth[run.times >= 0.023] - REST - 0.01).max() < 5e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("preset", "dt", "parts"),
     [

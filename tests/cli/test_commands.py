@@ -57,6 +57,7 @@ def run(tmp_path, monkeypatch, capsys):
     return run
 
 
+@pytest.mark.slow
 def test_calibrate_reports_saves_and_draws(run):
     save_sweep("noise.npz")
     report = run("calibrate", "noise.npz", "--json", "--plot")
@@ -107,6 +108,7 @@ def test_a_result_serves_as_calibration_and_is_never_compensated_twice(run, save
     assert "--calibration" in run("compensate", "sweep.npz", status=1)
 
 
+@pytest.mark.slow
 def test_bridge_subtracts_a_resistance_and_the_comparison_is_drawn(run, saved):
     save_sweep("sweep.npz", seconds=0.2)
     run("compensate", "sweep.npz", "-c", saved, "--bridge", "--plot", "figure.svg")
@@ -176,6 +178,7 @@ def test_help_imports_nothing_heavy():
     assert subprocess.run([sys.executable, "-c", code], cwd=root).returncode == 0
 
 
+@pytest.mark.slow
 def test_real_recording_on_a_windows_console(recordings, tmp_path):
     brian = recordings / "brian"
     arguments = [brian / "trace.npy", "--current", brian / "current.npy", "--dt", "1e-4"]
@@ -191,6 +194,7 @@ def test_real_recording_on_a_windows_console(recordings, tmp_path):
     assert 20e6 < cal.electrode_resistance < 35e6
 
 
+@pytest.mark.slow
 def test_real_igor_recordings_from_calibration_to_result(run, recordings):
     def pair(name):
         path = str(recordings / "gif" / name)

@@ -13,6 +13,7 @@ from tests.io.samples import write_acq4
 pytestmark = pytest.mark.filterwarnings("ignore:.*is already compensated")
 
 
+@pytest.mark.slow
 def test_a_file_gets_its_trace_and_figure_and_can_be_computed_again(run):
     truth = save_sweep("cell.npz", seconds=0.6)
     report = run("compensate", "cell.npz", "--fit", "--window=300ms", "--p=1", "--json")
@@ -27,6 +28,7 @@ def test_a_file_gets_its_trace_and_figure_and_can_be_computed_again(run):
     np.testing.assert_allclose(again.voltage, stored.voltage, rtol=0, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_result_is_fitted_from_its_raw_trace_with_a_warning(run):
     save_sweep("cell.npz", seconds=0.3)
     aec.write("once.ma", aec.bridge_compensate(aec.read("cell.npz"), RE))
@@ -36,6 +38,7 @@ def test_a_result_is_fitted_from_its_raw_trace_with_a_warning(run):
     assert aec.read("once_fit.csv").provenance["compensation"]["restore_spikes"]
 
 
+@pytest.mark.slow
 def test_every_sweep_is_fitted_or_reported(run):
     save_sweep("cell.npz", seconds=0.3)
     rec = aec.read("cell.npz")
@@ -62,6 +65,7 @@ def test_mistaken_options_get_one_line(run, options):
     assert run("compensate", "a.npz", *options.split(), status=2).count("\n") == 1
 
 
+@pytest.mark.slow
 def test_a_folder_carries_on_and_leaves_its_own_results_alone(run):
     Path("data/000").mkdir(parents=True)
     save_sweep("data/a.npz", seconds=0.3, resistance=2 * RE)
@@ -93,6 +97,7 @@ def test_a_folder_carries_on_and_leaves_its_own_results_alone(run):
     assert sorted(Path("data").rglob("*")) == before
 
 
+@pytest.mark.slow
 def test_the_brian_recording(run, recordings):
     trace, current = recordings / "brian/trace.npy", recordings / "brian/current.npy"
     report = run("compensate", trace, "--current", current, "--rate=10kHz", "--fit", "--json")

@@ -35,6 +35,7 @@ def test_json_is_the_stored_form_and_nothing_is_written(sweep, tmp_path, capsys)
     assert [path.name for path in tmp_path.iterdir()] == ["sweep.npz"]
 
 
+@pytest.mark.slow
 def test_the_report_the_file_and_the_figure(sweep, tmp_path, capsys):
     command = ["conductances", "sweep.npz", *CELL, *GIVEN, "--out", "g.json", "--plot"]
     assert main(command) == 0
@@ -95,6 +96,7 @@ def test_mistakes_get_one_message(sweep, capsys, flags, status, words):
     assert words in said.err and len(said.err.splitlines()) == 1 and not said.out
 
 
+@pytest.mark.slow
 def test_a_stored_dynamic_clamp_sweep_gives_back_what_was_injected(tmp_path, capsys):
     rig = quiet_rig(0)
     cal = aec.calibrate(rig.record(stimuli.white_noise(3, 1e-4, 5e-10, seed=0), 1e-4))

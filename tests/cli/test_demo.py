@@ -9,6 +9,8 @@ from matplotlib import image
 from acq4_aec.cli import main
 from acq4_aec.rigs import VirtualRig
 
+pytestmark = pytest.mark.slow
+
 WITHOUT_HOST_OR_QT = """
 import sys
 sys.modules.update(dict.fromkeys(["acq4", "pyqtgraph", "PyQt5", "matplotlib.pyplot"]))

@@ -23,6 +23,7 @@ def warnings_of(cal):
     return [finding.code for finding in cal.findings if finding.severity != "info"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(12))
 @pytest.mark.parametrize("is_white", [True, False], ids=["white", "coloured"])
 @pytest.mark.parametrize("kind", TARGETS)
@@ -41,6 +42,7 @@ def test_many_circuits(kind, is_white, seed):
     assert warnings_of(cal) == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rate", [5e3, 20e3, 50e3, 100e3])
 def test_rates(rate):
     circuit = Circuit()
@@ -98,6 +100,7 @@ def test_hum_stays_out_of_the_kernel(frequency):
     assert "2.00 mV" in finding.message
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("re", "cp", "rm", "cm", "current", "holding"),
     [

@@ -144,6 +144,7 @@ def test_validation_passes_the_same_electrode_and_fails_another():
     assert bench.validate(rig, cal, seed=0).verdict == "failed"
 
 
+@pytest.mark.slow
 def test_standard_errors_match_the_scatter_of_repeated_calibrations():
     rig = VirtualRig(amplifier=Amplifier(noise=5e-4), seed=0)
     cals = [aec.calibrate(noise(rig, 2.0)) for _ in range(8)]
@@ -153,6 +154,7 @@ def test_standard_errors_match_the_scatter_of_repeated_calibrations():
         assert 1 / 3 < np.mean([error[name] for error in errors]) / scatter < 3
 
 
+@pytest.mark.slow
 def test_results_are_immutable_and_can_be_drawn_and_saved(tmp_path):
     rig = VirtualRig(seed=0)
     results = [

@@ -28,6 +28,7 @@ def problems(rec, **settings):
     return {finding.code: finding.severity for finding in findings if finding.severity != "info"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("part", "expected"),
     [

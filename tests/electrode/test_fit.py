@@ -49,6 +49,7 @@ def codes(fit):
     return [finding.code for finding in fit.findings]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", CELLS)
 @pytest.mark.parametrize("re", [50e6, 100e6, 200e6, 500e6])
 def test_firing_cell(re, kind):
@@ -60,6 +61,7 @@ def test_firing_cell(re, kind):
     assert [(f.code, f.severity) for f in fit.findings] == [("spiking", "info")]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", CELLS)
 def test_least_squares_is_misled_by_spikes(kind):
     rec = firing(200e6, kind).recording
@@ -77,6 +79,7 @@ def test_delay_and_filter_are_found(amplifier):
     assert np.median(np.abs(fit.compensate().voltage - sweep.filtered_membrane)) < 2.5e-4
 
 
+@pytest.mark.slow
 def test_voltage_ahead_of_the_current():
     rec = firing(100e6).recording
     early = aec.Recording(rec.voltage[3:], rec.current[:-3], DT)
@@ -110,6 +113,7 @@ def test_no_steps_at_the_edges_of_windows():
     assert np.abs(np.diff(error)).max() < 5e-5
 
 
+@pytest.mark.slow
 def test_a_window_without_stimulus_is_flagged_and_borrows_from_its_neighbour():
     current = coloured(3.0)
     current[9_000:21_000] = -1e-10
@@ -132,6 +136,7 @@ def test_one_current_step(size):
     assert median_error(aec.fit_electrode(rec), 40e6) < 0.05
 
 
+@pytest.mark.slow
 def test_bridge_partly_on():
     sweep = firing(100e6, tau=3e-4, bridge=70e6)
     fit = aec.fit_electrode(aec.Recording(sweep.recording.voltage, sweep.recording.current, DT))
@@ -139,6 +144,7 @@ def test_bridge_partly_on():
     assert median_error(fit, 30e6) < 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "circuit", "expected"),
     [
@@ -162,6 +168,7 @@ def test_larger_models_find_their_circuit_where_the_pair_cannot(model, circuit, 
     assert circuit.trace_error(fit.calibration()) < 0.02
 
 
+@pytest.mark.slow
 def test_a_fit_becomes_a_calibration(tmp_path):
     cal = aec.fit_electrode(firing(70e6, tau=2e-4).recording).calibration()
     assert cal.electrode_resistance == pytest.approx(70e6, rel=0.01)
@@ -230,6 +237,7 @@ def test_another_recording_is_refused():
         fit.compensate(Circuit().record(white(1.0)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["neutralised", "no-neutralisation"])
 def test_hardware_model_cell(recordings, name):
     """Oláh, Tarcsay and Brunner (2021): 10 MΩ, then 500 MΩ, on a MultiClamp 700B."""

@@ -8,6 +8,8 @@ from scipy.signal import lfilter
 
 import acq4_aec as aec
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def one_cell(recordings):

@@ -9,6 +9,8 @@ from pytest import approx
 
 from tests.examples.running import example
 
+pytestmark = pytest.mark.slow
+
 
 def test_tail_parameter_has_a_plateau_after_the_electrode():
     found = example("brette2009_fig3a_tail_plateau").results

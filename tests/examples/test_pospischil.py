@@ -1,8 +1,11 @@
 """The claims of Pospischil et al. 2009, with the bounds of their Fig. 1: 5% and, for SDs, 25%."""
 
 import numpy as np
+import pytest
 
 from tests.examples.running import example
+
+pytestmark = pytest.mark.slow
 
 BOUNDS = np.array([0.05, 0.05, 0.25, 0.25])
 

@@ -1,8 +1,11 @@
 """The claims of Rossant et al. 2012. The truth is the simulated circuit, the bounds the paper's."""
 
+import pytest
 from pytest import approx
 
 from tests.examples.running import example
+
+pytestmark = pytest.mark.slow
 
 
 def test_fit_finds_the_electrode_on_a_cochlear_cell_at_any_firing_rate():

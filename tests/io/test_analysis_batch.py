@@ -32,6 +32,7 @@ def passive(seed=0):
     return VirtualRig(seed=seed).record(stimuli.ou_noise(0.3, DT, 2e-10, 3e-3, seed=seed), DT)
 
 
+@pytest.mark.slow
 def test_frozen_noise_gives_the_checks_and_reliability(tmp_path, undrawn):
     frozen = stimuli.ou_noise(1.5, DT, 0.4e-9, 5e-3, holding=0.3e-9, seed=1)
     rig = VirtualRig(cell=Cell(spiking=True), seed=0)
@@ -50,6 +51,7 @@ def test_frozen_noise_gives_the_checks_and_reliability(tmp_path, undrawn):
     )
 
 
+@pytest.mark.slow
 def test_the_fit_of_another_recording_is_not_used(tmp_path, undrawn):
     path = aec.write(tmp_path / "Clamp1.ma", passive())
     analyse(select(path), "fit", Options())
@@ -58,6 +60,7 @@ def test_the_fit_of_another_recording_is_not_used(tmp_path, undrawn):
     assert describe_selection(path).sample.recording.raw is None
 
 
+@pytest.mark.slow
 def test_cancelling_keeps_finished_sweeps_and_makes_no_summary(tmp_path, undrawn):
     def stop(stage, fraction):
         if stage == "sweep 2 of 2":
@@ -71,6 +74,7 @@ def test_cancelling_keeps_finished_sweeps_and_makes_no_summary(tmp_path, undrawn
     ]
 
 
+@pytest.mark.slow
 def test_a_folder_offers_its_clamps_and_not_its_results(tmp_path):
     for name in ("Clamp1", "Clamp2", "AEC_Clamp1_validation_000"):
         aec.write(tmp_path / f"{name}.ma", passive())
@@ -121,6 +125,7 @@ def test_unreadable_records(tmp_path, content, words):
         describe_selection(path)
 
 
+@pytest.mark.slow
 def test_recovery_allows_for_constant_mechanisms_and_a_late_start():
     rig = VirtualRig("sharp", seed=0)
     cal = aec.calibrate(rig.record(stimuli.white_noise(2, DT, 1e-9, seed=1), DT))

@@ -62,6 +62,7 @@ def test_a_missing_stimulus_file(abf):
         aec.read(abf("171116sh_0017")[0])
 
 
+@pytest.mark.slow
 def test_a_damaged_abf2_header_raises_nothing_but_our_errors(abf, tmp_path):
     content = np.fromfile(abf("File_axon_5")[0], np.uint8)
     rng = np.random.default_rng(0)
@@ -77,6 +78,7 @@ def test_a_damaged_abf2_header_raises_nothing_but_our_errors(abf, tmp_path):
     assert refused
 
 
+@pytest.mark.slow
 def test_nwb(recordings):
     pytest.importorskip("pynwb")
     path = recordings / "nwb/99111002.nwb"

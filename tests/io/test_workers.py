@@ -1,5 +1,7 @@
 import os
 
+import pytest
+
 from acq4_aec._batch.process_pool import run_jobs
 from acq4_aec._errors import FileError
 
@@ -12,6 +14,7 @@ def work(job):
     return 1 / job
 
 
+@pytest.mark.slow
 def test_a_crash_or_an_error_costs_only_its_own_job():
     jobs = [2, "crash", "refuse", 0, "crash", 4]
     answers = {position: answer for position, *answer in run_jobs(work, jobs, 2)}

@@ -43,6 +43,7 @@ def test_a_result_comes_back_with_its_fit_and_a_warning(path):
     assert_array_equal(calibration_in(path).kernel, calibration().kernel)
 
 
+@pytest.mark.slow
 def test_several_sweeps(path):
     short = aec.Recording(*traces(90), 1e-4)
     if path.suffix in (".ma", ".csv"):

@@ -22,6 +22,7 @@ def with_control(timing):
     return NIBoard([headstage(), headstage(8, passive=True)], timing)
 
 
+@pytest.mark.slow
 def test_a_clocked_sweep_is_aligned_as_the_convention_says(loop, state):
     sweep = loop.rig(board()).record(NOISE, DT)
     assert np.array_equal(sweep.current, NOISE)

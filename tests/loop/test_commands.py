@@ -15,6 +15,8 @@ pytest.importorskip("psutil")
 from tests.loop import stand_in
 from tests.loop.wiring import BEFORE_THE_LOOP, assert_safe, inject, settled
 
+pytestmark = pytest.mark.slow
+
 WIRING = ["--input", "Dev1/ai0", "--output", "Dev1/ao0", "--terminal", "rse", "--input-gain", "10"]
 BOARD = [*WIRING, "--command-gain", "400"]
 QUICK = ["--rate", "5kHz", "--rates", "10kHz", "--duration", "0.5", "--seed", "1"]

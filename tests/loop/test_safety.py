@@ -41,6 +41,8 @@ from tests.loop.wiring import (  # noqa: E402
     until_flowing,
 )
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def begin(loop, state, calibrated):

@@ -26,6 +26,7 @@ def fast(*rigs, **options):
     return VirtualBoard(rigs or VirtualRig(seed=1), real_time=False, **options)
 
 
+@pytest.mark.slow
 def test_the_process_runs_the_same_step_as_the_controller(loop, calibration):
     controller = Controller(ConductanceNoise(), calibration)
     run = loop.run(fast(), controller, 0.2)
@@ -35,6 +36,7 @@ def test_the_process_runs_the_same_step_as_the_controller(loop, calibration):
     assert not np.array_equal(loop.run(fast(), controller, 0.2).current, run.current)
 
 
+@pytest.mark.slow
 def test_calibration_under_jitter_gives_the_kernel_of_even_steps(loop, calibration):
     board = fast(timing="on_demand", jitter=0.3, seed=2)
     uneven = loop.calibrate(board, DT, duration=3, amplitude=5e-10, seed=3)

@@ -317,6 +317,7 @@ def test_axopatch_with_a_beta_of_a_tenth(manager, axopatch, load, outputs):
     assert clamp.amplifier.getMapping(mode="V-Clamp").mapToDaq("command", 0.02) == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_mock_clamp(request, manager, load, storage):
     channels = {"commandChannel": channel("ao1"), "primaryChannel": channel("ai1")}
     mock = load("MockClamp", "Mock", simulator="neuroanalysis", **channels)

@@ -16,6 +16,8 @@ from acq4_aec.io import _files
 from acq4_aec.rigs import VirtualRig, closed_loop
 from tests.plugin.host import process_events, read_compensated, run, step, wait_until
 
+pytestmark = pytest.mark.slow
+
 DT = 1e-4
 NOISE = stimuli.ou_noise(0.5, DT, 2e-10, 3e-3, seed=1)
 

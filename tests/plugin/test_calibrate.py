@@ -23,6 +23,7 @@ def state(clamp, amplifier):
     )
 
 
+@pytest.mark.slow
 def test_calibrates_from_a_worker_thread_and_restores(clamp, amplifier):
     clamp.setHolding("IC", -1e-10)
     amplifier.mc.setParams({"Holding": 4e-11, "HoldingEnable": True})
@@ -152,6 +153,7 @@ def test_calibration_is_set_from_a_file(calibrated, tmp_path):
     np.testing.assert_array_equal(calibrated.calibration.kernel, kernel)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("device", ["Clamp1", "DynamicClamp"])
 def test_from_the_console_the_window_lives_and_escape_works(
     manager, calibrated, amplifier, dynamic, device

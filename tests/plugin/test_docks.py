@@ -22,6 +22,7 @@ def set_steps(dock):
     )
 
 
+@pytest.mark.slow
 def test_stored_sequence(manager, calibrated, storage):
     runner, dock, frames = open_task_runner(manager)
     set_steps(dock)
@@ -40,6 +41,7 @@ def test_stored_sequence(manager, calibrated, storage):
     assert "compensated" in dock.status.outcome.text()
 
 
+@pytest.mark.slow
 def test_protocol_is_saved_and_loaded(manager, storage):
     runner, dock, _ = open_task_runner(manager)
     set_steps(dock)

@@ -17,6 +17,8 @@ from tests.plugin.hardware import Commander, multiclamp_driver
 from tests.plugin.host import column, entry, rms, wait_until
 from tests.plugin.loop import SHUNT, sweep
 
+pytestmark = pytest.mark.slow
+
 TESTS = Path(__file__).parents[1]
 BOTH = {"name": "Loop", "passive": ["Control"], "monitor": 0}
 

@@ -14,6 +14,8 @@ from tests.plugin.host import column, entry, rms
 from tests.plugin.loop import QUICK, read, shipped, single, sweep
 from tests.plugin.task_runner import record
 
+pytestmark = pytest.mark.slow
+
 dynamic, unpaced = loop.dynamic, loop.unpaced
 LEAK, CAPACITANCE, REST = 20e-9, 330e-12, -0.07
 

@@ -18,6 +18,8 @@ from tests.plugin.host import entry, make_task, wait_until
 from tests.plugin.loop import NAME, QUICK, SHUNT, settled, shipped, single, sweep, until_flowing
 from tests.plugin.task_runner import finish
 
+pytestmark = pytest.mark.slow
+
 dynamic, unpaced = loop.dynamic, loop.unpaced
 
 

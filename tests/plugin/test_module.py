@@ -45,6 +45,7 @@ def state(clamp, amplifier):
     return clamp.getMode(), clamp.getHolding("IC"), bridge, clamp.autoBiasEnabled()
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("instant")
 def test_one_click_is_stored_logged_and_reopened(manager, clamp, amplifier, folder, panel, caplog):
     caplog.set_level(logging.INFO, clamp.logger.name)
@@ -86,6 +87,7 @@ def test_works_without_storage_and_when_storage_fails(manager, clamp, panel, fol
     assert kept.calibration is clamp.calibration and "no storage directory" in kept.note
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", ["cancel", "escape", "close"])
 def test_stopping_halfway(manager, calibrated, amplifier, panel, outputs, how):
     amplifier.autoBridgeBalance()
@@ -119,6 +121,7 @@ FAULTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("instant")
 def test_each_fault_shows_its_finding(calibrated, amplifier, panel, folder):
     good = calibrated.calibration
@@ -157,6 +160,7 @@ def test_bridge_that_cannot_be_switched_is_announced_and_found(manager, load, mo
     assert "Bridge" not in panel.main.report.toPlainText()
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("instant")
 def test_changed_settings_and_drift_are_warned_of(manager, calibrated, amplifier, panel):
     dock = calibrated.deviceInterface(None)
@@ -181,6 +185,7 @@ def test_changed_settings_and_drift_are_warned_of(manager, calibrated, amplifier
     dock.close()
 
 
+@pytest.mark.slow
 def test_sweep_that_stays_raw_is_warned_of(manager, calibrated, panel, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(aec.Calibration, "compensate", lambda *_: 1 / 0)
@@ -200,6 +205,7 @@ def test_new_cell_folder_is_warned_of(manager, calibrated, folder, panel):
     assert calibrated.doubts() == []
 
 
+@pytest.mark.slow
 def test_patch_pipette_on_top(manager, calibrated, load):
     limits = dict.fromkeys("xyz", (0, 20000))
     load("MockStage", "Arm", isManipulator=True, scale=(1e-6,) * 3, limits=limits, fastSpeed=5e-3)
@@ -219,6 +225,7 @@ def test_patch_pipette_on_top(manager, calibrated, load):
     calibrated.enableTestPulse(False, block=True)
 
 
+@pytest.mark.slow
 def test_bench_check_restores_and_is_stored(clamp, amplifier, folder, panel):
     panel.tabs.setCurrentWidget(panel.bench)
     panel.bench.choice.setCurrentRow(2)

@@ -52,6 +52,7 @@ def codes(sweep):
     return [finding["code"] for finding in entry(sweep)["findings"]]
 
 
+@pytest.mark.slow
 def test_every_shipped_protocol(manager, clamp, amplifier, storage, host_folder, fast):
     clamp.setHolding("IC", -5e-11)
     counts = {"calibration": 1, "frozen_noise": 5, "steps": 5}
@@ -84,6 +85,7 @@ def test_every_shipped_protocol(manager, clamp, amplifier, storage, host_folder,
     assert_same_current(levels, [-2e-10, -1e-10, 0, 1e-10, 2e-10])
 
 
+@pytest.mark.slow
 def test_linearity_finds_the_slope_and_keeps_the_kernel(
     manager, calibrated, amplifier, storage, host_folder, fast
 ):
@@ -98,6 +100,7 @@ def test_linearity_finds_the_slope_and_keeps_the_kernel(
     assert calibrated.calibration is active
 
 
+@pytest.mark.slow
 def test_kernel_from_an_offset_current_is_announced(manager, clamp, storage, fast):
     runner, dock, _ = open_task_runner(manager)
     configure(runner, dock, 1.0, calibration={"when": "always", "values": {"offset": -4e-10}})
@@ -106,6 +109,7 @@ def test_kernel_from_an_offset_current_is_announced(manager, clamp, storage, fas
     assert "-400 pA away from the holding current" in clamp.lastOutcome.warning
 
 
+@pytest.mark.slow
 def test_sequenced_and_fresh_stimuli_add_to_the_waveform(manager, clamp, storage, fast):
     runner, dock, _ = open_task_runner(manager)
     dock.inner.ui.waveGeneratorWidget.loadState(
@@ -134,6 +138,7 @@ def test_sequenced_and_fresh_stimuli_add_to_the_waveform(manager, clamp, storage
     assert viewer.count() == 2  # the traces and the metadata
 
 
+@pytest.mark.slow
 def test_sequence_recalibrates_as_the_electrode_changes(manager, clamp, amplifier, storage, fast):
     from acq4.util import Qt
 
@@ -161,6 +166,7 @@ def test_sequence_recalibrates_as_the_electrode_changes(manager, clamp, amplifie
     assert amplifier.getParam("BridgeBalEnable")
 
 
+@pytest.mark.slow
 def test_calibration_as_a_parameter_and_within_a_sweep(manager, clamp, storage, fast):
     runner, dock, _ = open_task_runner(manager)
     calibration = {"when": "sequence", "values": {"amplitude": 5e-10, "length": 0.5}}
@@ -174,6 +180,7 @@ def test_calibration_as_a_parameter_and_within_a_sweep(manager, clamp, storage, 
     assert_same_current(column(first, "command")[5000:], column(second, "command")[5000:])
 
 
+@pytest.mark.slow
 def test_loop_counts_its_sweeps(manager, clamp, fast):
     runner, dock, frames = open_task_runner(manager)
     configure(runner, dock, 0.3, calibration={**ALWAYS, "when": "nth", "every": 3})
@@ -186,6 +193,7 @@ def test_loop_counts_its_sweeps(manager, clamp, fast):
     assert kinds == [True, False, False, True]
 
 
+@pytest.mark.slow
 def test_failed_calibration_keeps_kernel_and_sweep(manager, calibrated, amplifier, storage, fast):
     active = calibrated.calibration
     change(amplifier, "amplifier", inverted=True)
@@ -197,6 +205,7 @@ def test_failed_calibration_keeps_kernel_and_sweep(manager, calibrated, amplifie
     np.testing.assert_allclose(column(sweep, "raw"), amplifier.truth.recording.voltage)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", ["button", "escape"])
 def test_stopping_a_calibration_halfway(manager, calibrated, amplifier, outputs, how):
     active = calibrated.calibration
@@ -215,6 +224,7 @@ def test_stopping_a_calibration_halfway(manager, calibrated, amplifier, outputs,
     assert outputs["/Dev1/ao0"] == pytest.approx(-1e-10 / 2e-9)
 
 
+@pytest.mark.slow
 def test_stopping_a_sequence_keeps_its_sweeps(manager, calibrated, storage):
     runner, dock, frames = open_task_runner(manager)
     configure(runner, dock, 0.1, repetitions=30, stimulus=WHITE)

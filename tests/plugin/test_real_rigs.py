@@ -15,6 +15,8 @@ from tests.plugin.hardware import Commander, Wires, multiclamp_driver
 from tests.plugin.host import column, entry, rms, wait_until
 from tests.plugin.task_runner import assert_same_current, fast_forward, load_protocol, record
 
+pytestmark = pytest.mark.slow
+
 EXAMPLES = Path(__file__).parents[2] / "config_examples"
 AXOPATCH = """\
 devices:

@@ -11,6 +11,8 @@ from tests.plugin import loop
 from tests.plugin.host import entry, process_events
 from tests.plugin.task_runner import configure, fast_forward, finish, load_protocol, record
 
+pytestmark = pytest.mark.slow
+
 dynamic, unpaced = loop.dynamic, loop.unpaced
 NOISE = {"rate": 1e4, "duration": 0.3, "amplitude": 5e-10}
 STIMULUS = {"kind": "white_noise", "values": {"start": 0.0, "length": 0.015}}

@@ -1,12 +1,15 @@
 """What earlier code stored through ACQ4 still opens in ACQ4, and means the same."""
 
 import numpy as np
+import pytest
 
 import acq4_aec as aec
 from tests.plugin import loop
 from tests.plugin.host import column
 from tests.plugin.task_runner import assert_same_current, load_protocol, record
 from tests.reliability.stored import copy
+
+pytestmark = pytest.mark.slow
 
 dynamic = loop.dynamic
 

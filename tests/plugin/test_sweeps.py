@@ -252,6 +252,7 @@ def test_waveform_with_nan_is_refused_before_the_amplifier_is_touched(manager, c
     assert clamp.getMode() == "IC"
 
 
+@pytest.mark.slow
 def test_virtual_sweep_ends_when_it_is_aborted(manager, monkeypatch):
     from acq4.drivers.nidaq import mock
 

@@ -59,6 +59,7 @@ def assert_within_limits(mechanisms, rng, cells):
     return saturated, trips
 
 
+@pytest.mark.slow
 def test_all_kinds_together():
     rng = np.random.default_rng(0)
     for cells in (1, 2):
@@ -66,6 +67,7 @@ def test_all_kinds_together():
         assert saturated > 100 and 6 <= trips < 40
 
 
+@pytest.mark.slow
 def test_equations_that_overflow():
     text = "x(0) = 1\ndx/dt = k * x * x\nI = a * exp(V / s) / (V + 0.05) + a * x * log(V + 0.2)"
     rng = np.random.default_rng(1)

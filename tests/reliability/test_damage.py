@@ -39,6 +39,7 @@ def test_a_truncated_file_is_refused_by_name(name, tmp_path):
                 opener(path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", OPENED)
 def test_flipped_and_zeroed_bytes(name, tmp_path):
     content = np.frombuffer((path := stored.copy(name, tmp_path)).read_bytes(), np.uint8)
@@ -85,6 +86,7 @@ def spoiled(whole, rng, each):
             yield changed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["protocol_v1.json", "estimate_v1.json", "analysis_v1_fit.json"])
 def test_json_with_a_part_missing_or_of_the_wrong_kind(name, tmp_path):
     whole = json.loads((path := stored.copy(name, tmp_path)).read_text(encoding="utf-8"))
@@ -97,6 +99,7 @@ def test_json_with_a_part_missing_or_of_the_wrong_kind(name, tmp_path):
     assert refusals(path) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["run_v1.ma", "sweep_v1.ma", "calibration_v1.ma"])
 def test_an_entry_with_a_part_missing_or_of_the_wrong_kind(name, tmp_path):
     with h5py.File(stored.copy(name, tmp_path)) as file:
@@ -166,6 +169,7 @@ def test_enormous_equations_are_refused(text):
 DEEP = "I = x40\nx0 = V\n" + "".join(f"x{n + 1} = x{n}{' + V' * 90}\n" for n in range(40))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "text", ["I = 9 ** 9 ** 9 ** 9", "I = 1 / 0 + (-1) ** 0.5", DEEP], ids=lambda text: text[:7]
 )

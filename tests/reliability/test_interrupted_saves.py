@@ -12,6 +12,8 @@ import pytest
 import acq4_aec as aec
 from tests.reliability.writers import writers
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).resolve().parents[2]
 WRITES = re.compile(r'\.(write_text|write_bytes|tofile)\(|\bopen\(.*"[wxa][bt+]*"')
 

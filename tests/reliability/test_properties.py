@@ -138,6 +138,7 @@ def assert_same(first, second):
     assert repr(first.provenance["notes"]) == repr(second.provenance["notes"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", [".ma", ".npz", ".csv", ".nwb"])
 def test_any_recording_comes_back_exactly(suffix, tmp_path):
     if suffix == ".nwb":

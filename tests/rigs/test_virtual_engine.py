@@ -1,6 +1,7 @@
 """The hooks through which a compiled closed loop drives virtual rigs."""
 
 import numpy as np
+import pytest
 from numba import njit
 from numpy.testing import assert_allclose
 
@@ -17,6 +18,7 @@ def play(circuits, states, current, steps, readings):
             advance(circuits[k], states[k], current[n], steps[n])
 
 
+@pytest.mark.slow
 def test_rigs_side_by_side_are_exact_at_uneven_steps():
     rigs = [
         VirtualRig(amplifier=Amplifier(noise=0, delay=1.7e-4)),

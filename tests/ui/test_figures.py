@@ -43,6 +43,7 @@ def test_a_simulated_sweep_is_drawn_with_its_truth(sweep):
     assert_allclose(drawn(sweep.plot().axes[0])["true"], sweep.membrane * 1e3)
 
 
+@pytest.mark.slow
 def test_a_long_recording_is_thinned_without_losing_a_peak():
     voltage = np.zeros(1_000_003)
     voltage[[123_457, -1]] = 0.05, -0.08
@@ -52,6 +53,7 @@ def test_a_long_recording_is_thinned_without_losing_a_peak():
     assert (values.max(), values[-1], times[values.argmax()]) == pytest.approx((50, -80, 12.3457))
 
 
+@pytest.mark.slow
 def test_calibration_figure_shows_the_membrane_tail_and_whole_findings(cal):
     findings = [aec.Finding("ringing", "warning", "Lower the $x^$ neutralisation. " * 12)] * 3
     figure = replace(cal, findings=findings).plot()
@@ -66,6 +68,7 @@ def test_calibration_figure_shows_the_membrane_tail_and_whole_findings(cal):
     assert 303 < figure.axes[1].get_ylim()[1] < 700
 
 
+@pytest.mark.slow
 def test_comparison_states_each_error_and_puts_bridge_and_aec_on_one_scale(sweep, cal):
     figure = comparison_figure(cal, cal.compensate(sweep.recording), sweep.filtered_membrane)
     raw, bridge, compensated = figure.axes[0:6:2]
@@ -75,6 +78,7 @@ def test_comparison_states_each_error_and_puts_bridge_and_aec_on_one_scale(sweep
     assert bridge.get_ylim()[1] > bridge.lines[0].get_ydata().max()
 
 
+@pytest.mark.slow
 def test_comparison_takes_a_tiny_sweep_and_refuses_another_sweeps_truth(sweep, cal):
     tiny = aec.Recording([-0.07] * 3, [0.0] * 3, 1e-4)
     assert comparison_figure(cal, tiny).axes[4].get_title("left") == "AEC"
@@ -82,6 +86,7 @@ def test_comparison_takes_a_tiny_sweep_and_refuses_another_sweeps_truth(sweep, c
         comparison_figure(cal, tiny, sweep.membrane)
 
 
+@pytest.mark.slow
 def test_a_figure_shows_in_a_notebook_and_is_then_freed(sweep):
     figure = sweep.recording.plot()
     assert image.imread(io.BytesIO(figure._repr_png_())).std() > 0.1

@@ -32,6 +32,7 @@ def choose(panel, path, words):
     action.trigger()
 
 
+@pytest.mark.slow
 def test_every_parameter_of_every_kind_is_sequenced(panel):
     for kind, made in KINDS.items():
         panel.restore({})

@@ -48,6 +48,7 @@ def turn(window, knobs):
     window.panel.refresh()
 
 
+@pytest.mark.slow
 def test_one_click_then_reanalysis_and_history(window):
     panel, station = window.panel, window.station
     turn(window, {"Bridge": 60})
@@ -82,6 +83,7 @@ def test_one_click_then_reanalysis_and_history(window):
     assert station.calibration is first and "test_panel.py" in panel.history.message.text()
 
 
+@pytest.mark.slow
 def test_kernel_grows_on_screen_and_cancel_changes_nothing(window):
     panel, station = window.panel, window.station
     press(window, panel.calibrate)
@@ -95,6 +97,7 @@ def test_kernel_grows_on_screen_and_cancel_changes_nothing(window):
     assert station.calibration is good and "Cancelled" in panel.main.report.toPlainText()
 
 
+@pytest.mark.slow
 def test_banner(window):
     panel = window.panel
     press(window, panel.calibrate)
@@ -115,6 +118,7 @@ def test_banner(window):
     assert not panel.banner.isVisible()
 
 
+@pytest.mark.slow
 def test_every_bench_check_runs_from_its_button(window):
     tab = window.panel.bench
     window.panel.tabs.setCurrentWidget(tab)
@@ -133,6 +137,7 @@ def test_every_bench_check_runs_from_its_button(window):
     assert "No cell" in tab.report.toPlainText() and not tab.grid.charts
 
 
+@pytest.mark.slow
 def test_a_bug_in_the_worker_is_shown_and_the_panel_lives_on(window, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(window.station.circuit, "record", lambda *_, **__: 1 / 0)

@@ -6,11 +6,16 @@ import ast
 import getpass
 import socket
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
-from .._errors import FileError
+from .._errors import AECError, FileError
+
+# Real configs nest under ten deep and include a dozen files. Python's own stack ends near 300.
+MAX_DEPTH, MAX_FILES = 64, 1000
 
 
 @dataclass(frozen=True)
@@ -77,13 +82,33 @@ def _indent(text: str) -> int:
     return len(text) - len(text.lstrip(" "))
 
 
+def _too_deep(where: str) -> FileError:
+    return FileError(
+        f"{where}: sections, brackets and included files are nested too deeply; the limit is "
+        f"{MAX_DEPTH} levels. Check the indentation and the brackets."
+    )
+
+
 class _Reader:
     def __init__(self, folder: Path) -> None:
         self._folder = self._last_folder = folder
+        self._depth = self._files = 0
+
+    @contextmanager
+    def _nested(self, where: str) -> Iterator[None]:
+        """Go one level into a section, a list or an included file."""
+        self._depth += 1
+        if self._depth > MAX_DEPTH:
+            raise _too_deep(where)
+        yield
+        self._depth -= 1
 
     def file(self, path: Path, parents: tuple[Path, ...]) -> dict[str, ConfigEntry]:
         if path.resolve() in parents:
             raise FileError(f"{path} includes itself through readConfigFile.")
+        self._files += 1
+        if self._files > MAX_FILES:
+            raise FileError(f"With {path}, the config includes over {MAX_FILES} files: the limit.")
         self._last_folder = path.parent
         lines = list(_statements(path))[::-1]
         section = self._section(lines, path, (*parents, path.resolve()))
@@ -108,20 +133,34 @@ class _Reader:
                 raise FileError(f"{where}: {key!r} is defined twice. ACQ4 refuses that too.")
             value: Any = {}
             if source and not source.startswith("#"):
-                try:
-                    node = ast.parse(source, mode="eval").body
-                except (SyntaxError, ValueError):
-                    raise FileError(f"{where}: cannot read the value {source[:60]!r}.") from None
-                value = self._value(node, ConfigEntry(None, path, first, last, indent), parents)
+                value = self._parsed(source, ConfigEntry(None, path, first, last, indent), parents)
             elif lines and _indent(lines[-1][2]) > indent:
-                value = self._section(lines, path, parents)
+                with self._nested(where):
+                    value = self._section(lines, path, parents)
                 last = max(entry.last for entry in value.values())
             section[key] = ConfigEntry(value, path, first, last, indent, text)
         return section
 
+    def _parsed(self, source: str, at: ConfigEntry, parents: tuple[Path, ...]) -> Any:
+        where = f"{at.path}, line {at.first}"
+        try:
+            return self._value(ast.parse(source, mode="eval").body, at, parents)
+        except (RecursionError, MemoryError):  # an expression of thousands of operators
+            raise _too_deep(where) from None
+        except AECError:
+            raise
+        except (SyntaxError, ValueError):
+            if max(accumulate((c in "([{") - (c in ")]}") for c in source)) > MAX_DEPTH:
+                raise _too_deep(where) from None
+            raise FileError(f"{where}: cannot read the value {source[:60]!r}.") from None
+
     def _value(self, node: ast.expr, at: ConfigEntry, parents: tuple[Path, ...]) -> Any:
         if isinstance(node, ast.Constant):
             return node.value
+        with self._nested(f"{at.path}, line {at.first}"):
+            return self._compound(node, at, parents)
+
+    def _compound(self, node: ast.expr, at: ConfigEntry, parents: tuple[Path, ...]) -> Any:
         if (text := self._text(node)) is not None:
             return text
         if isinstance(node, ast.List | ast.Tuple):

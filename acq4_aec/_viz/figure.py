@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 from numpy.typing import ArrayLike
 
 from .._checks import Array
@@ -29,6 +30,10 @@ class StandaloneFigure(Figure):
 
     def __init__(self, width: float = 10, height: float = 6) -> None:
         super().__init__(figsize=(width, height), layout="constrained")
+
+    def suptitle(self, t: str, **options: Any) -> Text:
+        """Add a title in which a ``$`` is a dollar sign, as in all text that users may give."""
+        return super().suptitle(t, **{"parse_math": False, **options})
 
     def show(self, warn: bool = True) -> None:
         """Hand the figure to pyplot and open its window; in a script, wait until it closes."""
@@ -52,8 +57,9 @@ class StandaloneFigure(Figure):
 
 def label_axes(axes: Axes, x: str = "", y: str = "", title: str = "") -> None:
     """Label `axes` and give them the common look."""
-    axes.set(xlabel=x, ylabel=y)
-    axes.set_title(title, loc="left", fontsize="medium")
+    axes.set_xlabel(x, parse_math=False)
+    axes.set_ylabel(y, parse_math=False)
+    axes.set_title(title, loc="left", fontsize="medium", parse_math=False)
     axes.spines[["top", "right"]].set_visible(False)
     axes.ticklabel_format(axis="x", useOffset=False)
     axes.margins(x=0)
@@ -66,6 +72,8 @@ def legend(axes: Axes) -> None:
     )
     for line in made.get_lines():
         line.set_linewidth(2)
+    for text in made.get_texts():
+        text.set_parse_math(False)
 
 
 def trace(axes: Axes, times: Array, values: Array, role: str, **options: Any) -> None:

@@ -204,16 +204,21 @@ def _write_summary(results: Path, reports: list[dict[str, Any]]) -> Path:
             message = row.get("error") or row.get("reason") or " ".join(report.get("warnings", ()))
             table.writerow(
                 [
-                    report["name"],
+                    _as_text(report["name"]),
                     row.get("sweep"),
                     status,
                     *map(row.get, PASSIVE),
                     _codes(row),
-                    message,
+                    _as_text(message),
                 ]
             )
     path = _options.unused(results / _batch.SUMMARY, overwrite=False)
     return write_atomically(path, text.getvalue().encode("utf-8-sig", "replace"), overwrite=False)
+
+
+def _as_text(text: str) -> str:
+    """Keep a spreadsheet from taking `text` for a formula, by the apostrophe that it knows."""
+    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
 
 
 def _parameters(report: dict[str, Any]) -> list[str]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from html import escape
 from typing import Any
 
 import numpy as np
@@ -74,7 +75,7 @@ def _fill(plot: Any, chart: Chart) -> None:
         for line in chart.lines
         if line.label
     )
-    plot.setTitle(f"<b>{chart.title}</b>{keys}", color=_INK, size="10pt")
+    plot.setTitle(f"<b>{escape(chart.title)}</b>{keys}", color=_INK, size="10pt")
     for side, label in (("bottom", chart.x), ("left", chart.y)):
         plot.setLabel(side, label, color=_INK)
         plot.getAxis(side).resizeEvent()  # centres the new label

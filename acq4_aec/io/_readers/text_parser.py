@@ -20,8 +20,10 @@ from .._files import require_values
 
 _BLOCK = 1 << 22  # characters parsed at a time, and the longest line
 _SAMPLE = 2000  # lines from which the layout is learned
+MAX_COLUMNS = 20_000  # an ATF file of 5,000 sweeps with four signals each
 _TITLES = 3  # rows of numbers that may stand above the header, such as a date
 _FOOTER = 10  # lines of text that may follow the numbers
+_ROW_A_SAMPLE = "Export it as text with one sample to a row, or as ABF or NWB."
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -111,9 +113,16 @@ def _whole_lines(path: Path, text: str, readline: Callable[[int], str]) -> list[
     if "\0" in text or len(rest) == _BLOCK:
         raise FileError(
             f"{path} is not a text table: it holds binary data or a line of millions of "
-            "characters. Export it as text with one sample to a row, or as ABF or NWB."
+            f"characters, and the limit is {MAX_COLUMNS:,} columns. {_ROW_A_SAMPLE}"
         )
-    return _plain(text + rest).removesuffix("\n").split("\n") if text else []
+    lines = _plain(text + rest).removesuffix("\n").split("\n") if text else []
+    for line in lines if lines and max(map(len, lines)) > MAX_COLUMNS else ():
+        if _has_content(line) and (columns := len(line.split(_separator(line)))) > MAX_COLUMNS:
+            raise FileError(
+                f"{path} has a row of {columns:,} columns, and the limit is {MAX_COLUMNS:,}. "
+                f"{_ROW_A_SAMPLE}"
+            )
+    return lines
 
 
 def _plain(text: str) -> str:

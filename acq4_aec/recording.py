@@ -78,7 +78,13 @@ class SignalPath:
             object.__setattr__(self, "scan_delay", delay)
 
     def differences(self, other: SignalPath) -> list[str]:
-        """Describe each setting that both paths know and that differs in `other`."""
+        """Describe each setting that both paths know and that differs in `other`.
+
+        Returns
+        -------
+        list of str
+            Empty if nothing differs.
+        """
         found = []
         for name, (label, size, unit) in _SETTINGS.items():
             was, now = getattr(self, name), getattr(other, name)
@@ -112,6 +118,11 @@ class Recording:
         Where the data came from and what was done to it, as built-in values.
     raw : array_like, optional
         What the amplifier gave (V). Present only when `voltage` has been compensated.
+
+    Examples
+    --------
+    >>> Recording([-0.070, -0.069, -0.068], [0.0, 1e-10, 1e-10], dt=1e-4)
+    <Recording: 0.0003 s at 10 kHz, raw, -70.0 to -68.0 mV, 0 to 0.1 nA>
     """
 
     voltage: Array
@@ -164,14 +175,25 @@ class Recording:
         return np.arange(len(self), dtype=np.float64) * self.dt
 
     def uncompensated(self) -> Recording:
-        """Return the sweep as the amplifier gave it."""
+        """Return the sweep as the amplifier gave it.
+
+        Returns
+        -------
+        Recording
+            This one, if it is raw.
+        """
         if self.raw is None:
             return self
         provenance = {k: v for k, v in self.provenance.items() if k != "compensation"}
         return replace(self, voltage=self.raw, raw=None, provenance=provenance)
 
     def plot(self) -> Figure:
-        """Draw voltage and current against time, and return the matplotlib figure."""
+        """Draw voltage and current against time, and return the matplotlib figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         from ._viz.calibration import recording_figure
 
         return recording_figure(self)

@@ -1,6 +1,7 @@
 """Imports point one way, and the package is cheap to import."""
 
 import ast
+import re
 import subprocess
 import sys
 from importlib.util import resolve_name
@@ -75,6 +76,52 @@ def test_only_the_plugin_knows_acq4_and_only_windows_know_qt():
     assert users["acq4"] == {"plugin"}
     for toolkit in ("pyqtgraph", "PyQt5", "PyQt6", "PySide6"):
         assert users.get(toolkit, set()) <= {"ui", "plugin"}
+
+
+# ACQ4 and MetaArray give no other way to these.
+HOST_PRIVATE = {"_info", "_DAQCmd", "_testPulseThread", "_childChanged"}
+
+
+def nodes(*packages):
+    for path in (path for package in packages for path in (ROOT / package).rglob("*.py")):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            yield f"{path.relative_to(ROOT)}:{getattr(node, 'lineno', 0)}", node
+
+
+def test_devices_tasks_and_docks_leave_other_objects_private_members_alone():
+    reaching = [
+        f"{where} {ast.unparse(node)}"
+        for where, node in nodes("plugin", "ui")
+        if isinstance(node, ast.Attribute)
+        and node.attr.startswith("_")
+        and not node.attr.endswith("__")
+        and node.attr not in HOST_PRIVATE
+        and ast.unparse(node.value) not in ("self", "cls", "super()")
+    ]
+    assert reaching == []
+
+
+def test_no_decision_rests_on_the_wording_of_a_message():
+    message = re.compile(r"str\(\w*error\)|.*\b(message|reason|tripped|note|problem|words|warning)")
+
+    def compared(node):
+        if isinstance(node, ast.Compare):
+            return [node.left, *node.comparators]
+        if isinstance(node, ast.Call) and getattr(node.func, "attr", "").endswith("swith"):
+            return [node.func.value, *node.args]
+        return []
+
+    def is_wording(node):
+        text = isinstance(node, ast.Constant) and isinstance(node.value, str) and node.value
+        return bool(text) or isinstance(node, ast.JoinedStr)
+
+    decisions = [
+        f"{where} {ast.unparse(node)}"
+        for where, node in nodes("")
+        if any(map(is_wording, sides := compared(node)))
+        and any(message.fullmatch(ast.unparse(side)) for side in sides)
+    ]
+    assert decisions == []
 
 
 def loaded_after(code):

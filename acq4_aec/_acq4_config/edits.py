@@ -10,7 +10,6 @@ from typing import Any
 
 from .._errors import InputError
 from .._names import free_name
-from ..clamp._mechanisms.time_courses import MAX_CELLS
 from .parser import ConfigEntry, Expression
 from .protocols import LoopTarget, Target, config_text
 
@@ -86,6 +85,9 @@ def find_amplifiers(
 
 def find_loops(config: ConfigEntry, amplifiers: Sequence[ConfiguredAmplifier]) -> list[LoopTarget]:
     """Return a DynamicClamp for each of the amplifiers' DAQs: the config's, or one to be added."""
+    # Here, so that the command line's help loads nothing heavy.
+    from ..clamp._mechanisms.time_courses import MAX_CELLS
+
     devices, present = _devices(config), {}
     found: list[LoopTarget] = []
     for name, entry in devices.items():

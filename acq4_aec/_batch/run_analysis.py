@@ -18,7 +18,7 @@ from .._json import plain
 from .._progress import Progress, ShareDone, silent
 from ..analysis._spikes.detect import Spikes
 from ..analysis._spikes.reliability import spike_reliability
-from ..io._stored.analysis import AnalysisRecord, load_outcome, record_of, store
+from ..io._stored.analysis import AnalysisRecord, load_record, record_of, store
 from .analyses import ANALYSES, AnalysisResult, Options, fields_of
 from .pipeline import each_sweep, findings_of, tally
 from .selection import Selection, StoredSweep, SweepLocation, select
@@ -61,7 +61,7 @@ class Trend:
 def describe_selection(path: Path, device: str | None = None) -> SelectionInfo:
     """Look at a file or folder. Of many sweeps it reads three, and an analysis need suit one."""
     if record := record_of(path):
-        stored = load_outcome(record)
+        stored = load_record(record)
         return SelectionInfo(f"A stored result for {stored.source}", stored=stored)
     selection = select(path, device)
     locations = selection.locations
@@ -226,7 +226,7 @@ def _add_reliability(found: AnalysisResult, trials: Sequence[Spikes]) -> None:
 
 def _reading_findings(sweep: StoredSweep) -> list[Finding]:
     told = sweep.recording.provenance.get("warnings", ())
-    return [Finding("file", "warning", text) for text in told if "already compensated" not in text]
+    return [Finding("file", "warning", text) for text in told]
 
 
 def _description(selection: Selection, sample: StoredSweep) -> str:

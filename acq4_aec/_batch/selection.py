@@ -63,7 +63,9 @@ class SweepLocation:
 
     def read(self) -> StoredSweep:
         """Return the sweep as it is stored."""
-        recording = (self.reader or Reader(self.path)).read(self.within or 0)
+        recording = (self.reader or Reader(self.path, expects_compensated=True)).read(
+            self.within or 0
+        )
         if self.path.suffix.lower() == ".ma":
             entry = read_metaarray(self.path, with_data=False)[1][-1].get(_sweep.KEY)
             entry = _sweep.checked_entry(entry, str(self.path))
@@ -131,7 +133,7 @@ def select(path: Path, device: str | None = None) -> Selection:
     with reading(path, "folder"):
         if path.is_dir():
             return _folder(path, device)
-    reader = Reader(path)
+    reader = Reader(path, expects_compensated=True)
     count, kind = reader.count, FORMATS[path.suffix.lower()][0]
     if count == 1:
         return Selection(path, kind, (SweepLocation(path),))

@@ -89,6 +89,10 @@ class ClampRun:
 
         Keywords replace what would be taken from `controller`, such as `tripped` and `seeds` where
         a copy of it ran in another process. `timing` is added to what the times show.
+
+        Returns
+        -------
+        ClampRun
         """
         cells, program = len(controller.calibrations), controller._engine.program
         table = _read_only(np.asarray(rows).T)
@@ -152,6 +156,10 @@ class ClampRun:
 
         After uneven steps the voltages are interpolated, the current is averaged over each tick,
         and the provenance says so.
+
+        Returns
+        -------
+        Recording
         """
         if cell not in range(len(self.calibrations)):
             raise InputError(f"The run has {len(self.calibrations)} cell(s), and no cell {cell!r}.")
@@ -162,7 +170,7 @@ class ClampRun:
         )
         even = np.allclose(np.diff(times), self.dt, rtol=1e-6, atol=0)
         if not even:
-            ticks = np.arange(*tick_range(times, self.dt)) * self.dt
+            ticks = np.arange(*tick_range(times, self.dt), dtype=np.float64) * self.dt
             shifts = np.zeros(len(self))
             np.put(shifts, *self._shifts())
             current = held_on_ticks(current, times + shifts[usable], ticks, self.dt)
@@ -233,7 +241,12 @@ class ClampRun:
         return ClampRun.from_rows(controller, rows, **kept)
 
     def plot(self) -> Figure:
-        """Draw potential, current and conductances, and return the matplotlib figure."""
+        """Draw potential, current and conductances, and return the matplotlib figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         from .._viz.run import run_figure
 
         return run_figure(self)

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from .._errors import InputError
-from ._options import quantity
+from ._options import number_in
 
 if TYPE_CHECKING:
     from ..rigs._realtime.boards import Board, NIBoard
@@ -20,7 +20,7 @@ _VIRTUAL_ONLY = ("preset", "real_time", "jitter")
 
 def above_zero(unit: str | None = None) -> Any:
     """Return an argparse type for a positive number, or with `unit` a positive quantity."""
-    parse = quantity(unit) if unit else float
+    parse = number_in(unit) if unit else float
 
     def number(text: str) -> float:
         if not 0 < (value := parse(text)) < math.inf:
@@ -65,10 +65,10 @@ def add_board_options(parser: argparse.ArgumentParser, preset: str, *, several: 
     passive = ", or none for a passive electrode" * several
     each("--output", metavar="CHANNEL", help=f"commands the current: Dev1/ao0{passive}")
     each("--input-gain", type=float, metavar="V/V", help="amplifier's output: 10 for 10 mV/mV")
-    each("--command-gain", type=quantity("pA"), metavar="PA/V", help="its command: 400, or 2nA")
+    each("--command-gain", type=number_in("pA"), metavar="PA/V", help="its command: 400, or 2nA")
     each("--terminal", choices=("rse", "nrse", "diff", "pseudo_diff"), help="the input's wiring")
-    each("--input-range", type=quantity("V"), metavar="V", help="of the board (default: 10)")
-    each("--output-range", type=quantity("V"), metavar="V", help="of the board (default: 10)")
+    each("--input-range", type=number_in("V"), metavar="V", help="of the board (default: 10)")
+    each("--output-range", type=number_in("V"), metavar="V", help="of the board (default: 10)")
     if several:
         group.add_argument("--monitor", metavar="CHANNEL", help="spare output for 10 times Vm")
 

@@ -36,7 +36,7 @@ def register(subparsers: Any) -> None:
         default="auto",
         help="how to separate electrode and membrane; plain is the published algorithm",
     )
-    milliseconds = _options.quantity("ms")
+    milliseconds = _options.number_in("ms")
     add("--kernel-length", type=milliseconds, metavar="MS", help="length of the full kernel")
     add("--tail-start", type=milliseconds, metavar="MS", help="lag where the electrode has ended")
     add(

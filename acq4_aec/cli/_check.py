@@ -63,7 +63,11 @@ def _run(args: argparse.Namespace) -> int:
         nominal.rest,
     )
     with Loop() as loop:
-        options = {"duration": args.duration, "seed": args.seed, "progress": progress}
+        options = {
+            "duration": args.duration,
+            "seed": args.seed,
+            "progress": lambda words, _: progress(words),
+        }
         report = bring_up(loop, board, cell, rate, args.rates, **options)
     if args.json:
         head = {"passed": not report.problems, "rate": rate, "board": board.describe()}

@@ -39,7 +39,7 @@ def register(subparsers: Any) -> None:
         metavar="FILE",
         help="one for each electrode that injects (default: calibrate first, with 5 s of noise)",
     )
-    current = _options.quantity("pA")
+    current = _options.number_in("pA")
     add("--holding", nargs="+", type=current, metavar="PA", help="default: the protocol's, or 0")
     add(
         "--max-current", type=above_zero("pA"), metavar="PA", help="default: the protocol's, or 2nA"
@@ -166,8 +166,7 @@ def _run_and_save(loop: Loop, out: Path, args: argparse.Namespace) -> tuple[Clam
 
 
 def _save(run: ClampRun, out: Path, args: argparse.Namespace, loop: Loop) -> Path:
-    import tempfile
-
+    from ..io._stored.recovery import save_copy
     from ..io._stored.run import save_run
 
     with loop._saving():
@@ -175,7 +174,7 @@ def _save(run: ClampRun, out: Path, args: argparse.Namespace, loop: Loop) -> Pat
             return save_run(run, out, overwrite=args.overwrite, inputs=_options.input_files(args))
         except AECError as error:  # A sweep cannot be taken again.
             note(f"warning: {error}")
-            return save_run(run, Path(tempfile.mkdtemp(prefix="acq4_aec_"), out.name))
+            return save_copy(run)
 
 
 def _report(args: argparse.Namespace, run: ClampRun, out: Path, plot: Path | None) -> None:

@@ -58,7 +58,7 @@ def _add_fit_options(parser: argparse.ArgumentParser) -> None:
     add("--fit", action="store_true", help="fit the electrode to the recording itself")
     add(
         "--window",
-        type=_within(_options.quantity("s")),
+        type=_within(_options.number_in("s")),
         metavar="SECONDS",
         help="length of each fitted window (default: 1)",
     )

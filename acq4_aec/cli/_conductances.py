@@ -46,7 +46,7 @@ def _typed(unit: str) -> Callable[[str], float]:
     """Return an argparse type for a number in `unit`, or one followed by a like unit."""
 
     def convert(text: str) -> float:
-        value, size = _options.quantity(unit)(text), 0.0
+        value, size = _options.number_in(unit)(text), 0.0
         with suppress(ValueError):  # It has a unit of its own.
             size = abs(float(text))
         if size and unit in _PLAUSIBLE and not _PLAUSIBLE[unit] <= size <= _LARGEST:

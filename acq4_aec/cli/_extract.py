@@ -18,7 +18,7 @@ def register(subparsers: Any) -> None:
     """Add the command."""
     summary = "Store a stretch of a dynamic-clamp run, or what a crash left of one."
     parser = add_command(subparsers, "extract", _run, summary, _EXAMPLE)
-    add, seconds = parser.add_argument, _options.quantity("s")
+    add, seconds = parser.add_argument, _options.number_in("s")
     add("file", metavar="RUN", help="a stored run (.ma), or one that was never saved (.aecrun)")
     add("--start", type=seconds, metavar="SECONDS", help="default: the run's start")
     add("--stop", type=seconds, metavar="SECONDS", help="default: the run's end")

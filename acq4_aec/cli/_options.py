@@ -24,7 +24,7 @@ OUT_FLAGS = ("-o", "--out", "--output")
 _PLOT_FORMATS = (".png", ".pdf", ".svg")
 
 
-def quantity(default_unit: str) -> Callable[[str], float]:
+def number_in(default_unit: str) -> Callable[[str], float]:
     """Return an argparse type that turns "0.1ms", or a number in `default_unit`, into SI."""
 
     def convert(text: str) -> float:
@@ -45,14 +45,14 @@ def add_input_options(parser: argparse.ArgumentParser, what: str) -> None:
     add = (group := parser.add_argument_group("reading")).add_argument
     add("--current", metavar="FILE", help="the file with the current, if it is a separate one")
     timing = group.add_mutually_exclusive_group().add_argument
-    timing("--rate", type=quantity("Hz"), metavar="HZ", help="sampling rate: 10000 or 10kHz")
-    timing("--dt", type=quantity("s"), metavar="SECONDS", help="sampling interval: 1e-4 or 0.1ms")
+    timing("--rate", type=number_in("Hz"), metavar="HZ", help="sampling rate: 10000 or 10kHz")
+    timing("--dt", type=number_in("s"), metavar="SECONDS", help="sampling interval: 1e-4 or 0.1ms")
     add("--sweep", type=int, metavar="N", help="which sweep, from 0 (default: 0; with --fit, all)")
     add("--device", metavar="NAME", help="which clamp of an ACQ4 folder, such as Clamp2")
     for name, units in (("voltage", "V or mV"), ("current", "A, nA or pA")):
         add(f"--{name}-channel", metavar="NAME", help=f"name or position of the {name} channel")
         add(f"--{name}-unit", metavar="UNIT", help=f"true unit of the stored {name}: {units}")
-    add("--holding", type=quantity("pA"), metavar="PA", help="current before the first sample")
+    add("--holding", type=number_in("pA"), metavar="PA", help="current before the first sample")
 
 
 def add_output_options(

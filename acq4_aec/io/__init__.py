@@ -1,1 +1,1 @@
-"""Reading recordings, and storing calibrations and results."""
+"""Reading recordings, and storing calibrations and results. Start at `_read` and `_write`."""

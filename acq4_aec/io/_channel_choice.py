@@ -68,8 +68,9 @@ class Channel:
 class Sweep:
     """The channels of one sweep of a file, with `dt` (s) if the file tells it.
 
-    `count` is the number of sweeps in the file, `no_dt` why its times give no interval,
-    `voltage_clamp` why it seems to be in that mode, and `notes` how the voltage was chosen.
+    `count` is the number of sweeps in the file, `no_dt` why its times give no interval (`uneven`
+    if it is their spacing), `voltage_clamp` why it seems to be in that mode, and `notes` how the
+    voltage was chosen.
     `calibration` is the embedded one of a result that is not a MetaArray.
     """
 
@@ -80,6 +81,7 @@ class Sweep:
     provenance: Mapping[str, Any] = field(default_factory=dict)
     count: int = 1
     no_dt: str = ""
+    uneven: bool = False
     voltage_clamp: str = ""
     notes: Sequence[str] = ()
     calibration: Mapping[str, Any] | None = None

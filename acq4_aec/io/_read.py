@@ -84,6 +84,13 @@ def read(
     AECWarning
         If the file says that the bridge was on or that it is already compensated, or something
         had to be assumed. The messages are also in ``.provenance["warnings"]``.
+
+    Examples
+    --------
+    >>> import acq4_aec as aec
+    >>> path = aec.write("sweep.csv", aec.Recording([-0.070, -0.069], [0.0, 1e-10], dt=1e-4))
+    >>> aec.read(path)
+    <Recording: 0.0002 s at 10 kHz, raw, -70.0 to -69.0 mV, 0 to 0.1 nA>
     """
     reader = Reader(
         path,
@@ -108,7 +115,18 @@ def read(
 def count_sweeps(
     path: StrPath, current: StrPath | None = None, *, device: str | None = None
 ) -> int:
-    """Return the number of sweeps in a file or an ACQ4 sequence. Arguments are as in `read`."""
+    """Return the number of sweeps in a file or an ACQ4 sequence. Arguments are as in `read`.
+
+    Parameters
+    ----------
+    path : path
+    current : path, optional
+    device : str, optional
+
+    Returns
+    -------
+    int
+    """
     return Reader(path, current, device=device).count
 
 
@@ -116,7 +134,8 @@ def count_sweeps(
 class Reader:
     """`read` for many sweeps of one file, which is opened once. It leaves warning to its caller.
 
-    `constant_current` (A) stands in where the file has only the voltage.
+    `constant_current` (A) stands in where the file has only the voltage. With `expects_compensated`
+    a sweep that is already compensated is nothing to warn of.
     """
 
     path: StrPath
@@ -130,6 +149,7 @@ class Reader:
     holding: float | None = None
     device: str | None = None
     constant_current: float | None = None
+    expects_compensated: bool = False
     start: float | None = None
     stop: float | None = None
 
@@ -169,6 +189,11 @@ class Reader:
         v, i = self._channels(first, second)
         dt, notes = _interval(first, second, dt)
         notes += _notes(first, v, i, chosen=self.voltage_channel is not None)
+        if v.raw is not None and not self.expects_compensated:
+            notes.append(
+                f"{first.path} is already compensated. Compensating it again starts from its raw "
+                "trace, so the electrode is not removed twice."
+            )
         provenance = _provenance(first, second, v, i, int(sweep))
         try:
             return Recording(
@@ -239,18 +264,13 @@ def _notes(sweep: Sweep, v: Channel, i: Channel, *, chosen: bool) -> list[str]:
             f"was recorded with the bridge on, at {bridge / 1e6:.3g} MΩ. Only what the bridge "
             "left of the electrode can be measured and removed."
         )
-    if v.raw is not None:
-        notes.append(
-            "is already compensated. Compensating it again starts from its raw trace, so the "
-            "electrode is not removed twice."
-        )
     return [f"{sweep.path} {note}" for note in notes if note]
 
 
 def _interval(first: Sweep, second: Sweep, given: float | None) -> tuple[float, list[str]]:
     """Return the sampling interval, and warnings about it."""
     stated = [sweep.dt for sweep in (first, second) if sweep.dt is not None]
-    uneven = [sweep for sweep in (first, second) if "evenly" in sweep.no_dt]
+    uneven = [sweep for sweep in (first, second) if sweep.uneven]
     if given is not None:
         given = positive("dt (the sampling interval)", given)
         notes = [f"The given rate is used for {s.path}, although {s.no_dt}." for s in uneven[:1]]
@@ -293,14 +313,14 @@ def _provenance(first: Sweep, second: Sweep, v: Channel, i: Channel, sweep: int)
         provenance["amplifier_holding"] = i.offset
     if v.raw is None:
         provenance.pop("compensation", None)
+    else:
+        provenance.pop("warnings", None)  # They concerned the file that it was made from.
     return provenance
 
 
 def _unit_remedy(error: InputError) -> str:
-    for quantity, unit, usual in (("voltage", "volts", "mV"), ("current", "amperes", "pA")):
-        if f"The {quantity} reaches" in str(error) and f"for {unit}. If" in str(error):
-            return (
-                f" Or state the file's unit, as in --{quantity}-unit {usual} "
-                f"({quantity}_unit={usual!r} in Python)."
-            )
-    return ""
+    remedies = {"voltage_unit": ("--voltage-unit", "mV"), "current_unit": ("--current-unit", "pA")}
+    if error.code not in remedies:
+        return ""
+    flag, usual = remedies[error.code]
+    return f" Or state the file's unit, as in {flag} {usual} ({error.code}={usual!r} in Python)."

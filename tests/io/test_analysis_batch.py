@@ -15,7 +15,7 @@ from acq4_aec.analysis._conductances.compare_injected import recover
 from acq4_aec.clamp import Conductance, ConductanceNoise, Controller, Current
 from acq4_aec.io._readers.metaarray import metaarray_bytes
 from acq4_aec.io._stored import analysis as _analysis_file
-from acq4_aec.io._stored.analysis import AnalysisRecord, load_outcome, store
+from acq4_aec.io._stored.analysis import AnalysisRecord, load_record, store
 from acq4_aec.io._stored.sweep import sweep_info, sweep_layout
 from acq4_aec.rigs import Cell, VirtualRig, closed_loop
 
@@ -43,7 +43,7 @@ def test_frozen_noise_gives_the_checks_and_reliability(tmp_path, undrawn):
     assert list(first.figures) == ["spikes", "quality", "phase", "thresholds"]
     assert second.trace == "as fitted in AEC_cell_npz_sweep1_fit_000.ma"
     assert summary.values["reliability"] > 0.9 and "reliability" in summary.figures
-    again = load_outcome(first.files[-1])
+    again = load_record(first.files[-1])
     assert (again.values, again.result, again.findings) == (
         first.values,
         first.result,

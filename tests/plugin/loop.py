@@ -18,7 +18,7 @@ def dynamic(manager):
     """The virtual rig's DynamicClamp, with no calibration of its own."""
     device = manager.getDevice(NAME)
     yield device
-    device._shelf, device.lastRun = type(device._shelf)(), None
+    device._host.calibrations, device.lastRun = type(device._host.calibrations)(), None
     manager.getDevice("Partner").calibration = None
 
 
@@ -71,4 +71,6 @@ def read(path):
 
 
 def until_flowing(device, samples=300):
-    wait_until(lambda: not device._loop.done and len(device._loop.live()["time"]) > samples)
+    wait_until(
+        lambda: not device._host.loop.done and len(device._host.loop.live()["time"]) > samples
+    )

@@ -287,7 +287,11 @@ def test_no_poll_waits_for_a_sweep_or_holds_up_its_end(manager, wrapped, load, o
         clamp.doubts()
         clamp._watch._asking.acquire()
         clamp._watch._ask()
-        return device._choices(device._layout({}), 1e-4), clamp.getMode(), clamp.getHolding()
+        return (
+            device._host.choices(device._host.layout({}), 1e-4),
+            clamp.getMode(),
+            clamp.getHolding(),
+        )
 
     with ThreadPoolExecutor(1) as pool:
         try:

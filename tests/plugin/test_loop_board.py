@@ -153,7 +153,7 @@ def test_from_calibration_to_quitting(manager, device, board, calibrated, storag
     long_sweep("quit")
     device.quit()
     assert stored("quit") == "stopped"
-    assert (knobs["BridgeBalEnable"], device._loop._process) == (True, None)
+    assert (knobs["BridgeBalEnable"], device._host.loop._process) == (True, None)
     wiring.assert_safe(board)
 
 

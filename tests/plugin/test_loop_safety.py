@@ -138,8 +138,8 @@ def test_frozen_window_stops_the_loop(
     manager, host_folder, storage, calibrated, dynamic, monkeypatch, tmp_path_factory
 ):
     runner, dock = shipped(manager, host_folder, duration=60, mechanisms=[SHUNT])
-    monkeypatch.setattr(dynamic._loop, "_host_timeout", 0.5)
-    monkeypatch.setattr(dynamic._loop, "_recovery", str(tmp_path_factory.mktemp("recovery")))
+    monkeypatch.setattr(dynamic._host.loop, "_host_timeout", 0.5)
+    monkeypatch.setattr(dynamic._host.loop, "_recovery", str(tmp_path_factory.mktemp("recovery")))
     runner.runSingle(store=True, storeDirHandle=storage)
     assert runner.taskThread.wait(50_000)  # No event is processed meanwhile.
     finish(runner)
@@ -151,7 +151,7 @@ def test_frozen_window_stops_the_loop(
 def test_stop_sequence_lets_the_sweep_finish(
     manager, host_folder, storage, calibrated, dynamic, monkeypatch
 ):
-    start, started, pressed = dynamic._loop.start, threading.Event(), threading.Event()
+    start, started, pressed = dynamic._host.loop.start, threading.Event(), threading.Event()
 
     def start_and_wait(**options):
         # However late the window is, the button is pressed within the first sweep's task.
@@ -159,7 +159,7 @@ def test_stop_sequence_lets_the_sweep_finish(
         started.set()
         pressed.wait(60)
 
-    monkeypatch.setattr(dynamic._loop, "start", start_and_wait)
+    monkeypatch.setattr(dynamic._host.loop, "start", start_and_wait)
     runner, _ = shipped(manager, host_folder)
     runner.runSequence(store=True, storeDirHandle=storage)
     wait_until(started.is_set)
@@ -195,7 +195,7 @@ def test_sequence_is_refused_whole_or_trips(
 
 
 def test_limits_come_from_the_amplifier(manager, calibrated, amplifier, dynamic, monkeypatch):
-    monkeypatch.setattr(dynamic, "_ceiling", 3e-10)
+    monkeypatch.setattr(dynamic._host, "ceiling", 3e-10)
     sweep(manager, seconds=0.05).execute()
     assert dynamic.lastRun.current.max() == 3e-10
     amplifier.setParam("PrimarySignalGain", 20)  # ±50 mV

@@ -10,7 +10,7 @@ from acq4_aec._acq4_config.read_protocol import read_protocol
 from acq4_aec.clamp._protocol import protocol_parts
 from acq4_aec.clamp._settings import split
 from acq4_aec.io._registry import calibration_in
-from acq4_aec.io._stored.analysis import load_outcome
+from acq4_aec.io._stored.analysis import load_record
 
 FOLDER = Path(__file__).resolve().parents[1] / "fixtures"
 NAMES = sorted(path.name.removesuffix(".gz") for path in FOLDER.glob("*_v[0-9]*"))
@@ -37,7 +37,7 @@ def openers(name):
     if name.endswith(("_several.npz", "_fitted.npz")):
         return [aec.read]
     return {
-        "analysis": [load_outcome],
+        "analysis": [load_record],
         "calibration": [aec.Calibration.load, aec.read],
         "check": [aec.read],
         "estimate": [aec.ConductanceEstimate.load],

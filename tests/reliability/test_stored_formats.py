@@ -12,7 +12,7 @@ import acq4_aec as aec
 from acq4_aec import stimuli
 from acq4_aec.io._readers.metaarray import read_metaarray
 from acq4_aec.io._registry import calibration_in
-from acq4_aec.io._stored.analysis import load_outcome
+from acq4_aec.io._stored.analysis import load_record
 from acq4_aec.io._stored.json_codec import from_text
 from tests.reliability.stored import FOLDER, NAMES, copy, open_protocol
 
@@ -179,7 +179,7 @@ def test_bench_check():
 
 
 def test_conductance_estimate_alone_and_in_a_record():
-    record = load_outcome(FOLDER / "analysis_v1_conductances.json")
+    record = load_record(FOLDER / "analysis_v1_conductances.json")
     for g in (
         aec.ConductanceEstimate.load(FOLDER / "estimate_v1.json"),
         aec.ConductanceEstimate.from_dict(record.result),
@@ -193,7 +193,7 @@ def test_conductance_estimate_alone_and_in_a_record():
 
 def test_analysis_records():
     fit, spikes, summary, theory = (
-        load_outcome(FOLDER / f"analysis_v1_{name}.json")
+        load_record(FOLDER / f"analysis_v1_{name}.json")
         for name in ("fit", "spikes", "summary", "theory")
     )
     assert (fit.analysis, fit.sweep, fit.verdict, fit.settings["model"]) == ("fit", 1, "good", "rc")

@@ -35,7 +35,7 @@ def writers():
     rec, run = cal.compensate(cal.recording), aec.load_run(FOLDER / "run_v1.ma")
     loop = SimpleNamespace(dt=run.dt, to_dict=lambda: dict(run.protocol))  # needs no compiling
     estimate = aec.ConductanceEstimate.load(FOLDER / "estimate_v1.json")
-    outcome = _analysis_file.load_outcome(FOLDER / "analysis_v1_fit.json")
+    outcome = _analysis_file.load_record(FOLDER / "analysis_v1_fit.json")
 
     def analysis(path, overwrite):
         whole = replace(outcome, figures={"small": b"png", "large": bytes(9000)})

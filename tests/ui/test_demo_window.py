@@ -8,9 +8,9 @@ from acq4_aec.ui._demo.window import DemoWindow
 def test_the_knobs_follow_the_chosen_rig():
     pg.mkQApp()
     window = DemoWindow(seed=0, paced=False)
-    sharp, controls = window.station, window.knobs.controls
+    sharp, controls = window.channel, window.knobs.controls
     window.panel.select("Patch on a tree")
-    patch, tree = window.panel.station, window.panel.station.circuit.cell.tree
+    patch, tree = window.panel.channel, window.panel.channel.circuit.cell.tree
     assert tree.morphology == "pyramidal" and controls["Electrode R"].value() == 12
     controls["Holding"].setValue(-100)
     controls["In a cell"].click()

@@ -50,12 +50,12 @@ def turn(window, knobs):
 
 @pytest.mark.slow
 def test_one_click_then_reanalysis_and_history(window):
-    panel, station = window.panel, window.station
+    panel, channel = window.panel, window.channel
     turn(window, {"Bridge": 60})
     press(window, panel.calibrate)
-    first, injected = station.calibration, station.circuit.time
+    first, injected = channel.calibration, channel.circuit.time
     assert first.electrode_resistance == pytest.approx(70e6, rel=0.01)
-    assert station.circuit.amplifier.bridge == 60e6
+    assert channel.circuit.amplifier.bridge == 60e6
     assert panel.main.report.verdict == "good" and not panel.banner.isVisible()
     assert "Nothing was saved" in panel.main.report.toPlainText()
     raw, bridge, aec = (np.ptp(chart.lines[0].y) for chart in panel.main.grid.charts[3:])
@@ -64,10 +64,10 @@ def test_one_click_then_reanalysis_and_history(window):
     panel.main.expert.tail_start.setValue(3)
     panel.main.expert.kernel_length.setValue(15)  # while the first change is being analysed
     wait_until(lambda: not panel.worker.busy)
-    assert station.calibration is first and station.circuit.time == injected
+    assert channel.calibration is first and channel.circuit.time == injected
     press(window, panel.main.use)
-    assert station.calibration.settings["kernel_length"] == pytest.approx(0.015)
-    assert station.calibration.created == first.created
+    assert channel.calibration.settings["kernel_length"] == pytest.approx(0.015)
+    assert channel.calibration.created == first.created
 
     panel.main.expert.tail_start.setValue(50)
     wait_until(lambda: not panel.worker.busy)
@@ -77,24 +77,24 @@ def test_one_click_then_reanalysis_and_history(window):
     panel.tabs.setCurrentWidget(panel.history)
     panel.history.table.setCurrentItem(panel.history.table.topLevelItem(1))
     press(window, panel.history.use)
-    assert station.calibration is panel.main.shown.calibration is first
+    assert channel.calibration is panel.main.shown.calibration is first
     assert panel.history.table.topLevelItem(1).text(0) == "In use"
     panel.history.open(__file__)
-    assert station.calibration is first and "test_panel.py" in panel.history.message.text()
+    assert channel.calibration is first and "test_panel.py" in panel.history.message.text()
 
 
 @pytest.mark.slow
 def test_kernel_grows_on_screen_and_cancel_changes_nothing(window):
-    panel, station = window.panel, window.station
+    panel, channel = window.panel, window.channel
     press(window, panel.calibrate)
-    good, station.paced = station.calibration, True
+    good, channel.paced = channel.calibration, True
     panel.main.expert.duration.setValue(60)
     panel.calibrate.click()
     wait_until(lambda: panel.worker.job.stage[0] == "noise" and panel.main.grid.charts[0].lines)
     assert panel.main.grid.charts[0].lines[0].y[:15].sum() == pytest.approx(74, rel=0.1)
     assert not panel.calibrate.isEnabled()
     press(window, panel.cancel)
-    assert station.calibration is good and "Cancelled" in panel.main.report.toPlainText()
+    assert channel.calibration is good and "Cancelled" in panel.main.report.toPlainText()
 
 
 @pytest.mark.slow
@@ -140,7 +140,7 @@ def test_every_bench_check_runs_from_its_button(window):
 @pytest.mark.slow
 def test_a_bug_in_the_worker_is_shown_and_the_panel_lives_on(window, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(window.station.circuit, "record", lambda *_, **__: 1 / 0)
+        patch.setattr(window.channel.circuit, "record", lambda *_, **__: 1 / 0)
         press(window, window.panel.calibrate)
     assert "ZeroDivisionError" in window.panel.main.report.toPlainText()
     press(window, window.panel.calibrate)
@@ -153,7 +153,7 @@ def test_run_gui_returns_when_its_window_closes():
     def close():
         for shown in app.topLevelWidgets():
             if isinstance(shown, DemoWindow) and shown.isVisible():
-                titles.append(shown.station.circuit.electrode.resistance)
+                titles.append(shown.channel.circuit.electrode.resistance)
                 shown.close()
         app.exit(0)
 

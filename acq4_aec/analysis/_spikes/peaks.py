@@ -18,6 +18,8 @@ Mask = NDArray[np.bool_]
 _APART = 0.5e-3  # s on either side of a peak in which nothing is higher
 # These and the rows below are judgements of what a spike looks like, held to the cells of
 # tests/analysis/test_spike_detection.py. A spike rises within this time (s).
+# These and the rows below are judgements of what a spike looks like, held to the cells of
+# tests/analysis/test_spike_detection.py. A spike rises within this time (s).
 _RISE_TIME = 3e-3
 _LEAST_RISE = 8e-3  # V; also the least dip between two spikes
 _BURST_INTERVAL = 25e-3  # s within which a smaller peak may continue a burst

@@ -23,6 +23,8 @@ if TYPE_CHECKING:
 
 # The voltage that predicts a peak, in s from it; this and the next are the windows of Rossant et
 # al. 2012.
+# The voltage that predicts a peak, in s from it; this and the next are the windows of Rossant et
+# al. 2012.
 _HISTORY = (-10e-3, -2e-3)
 _DURING = (-2e-3, 1e-3)  # the current that should not matter
 _TOP = (-3e-4, 3e-4)  # s from which the height is read; our own choice, within a spike

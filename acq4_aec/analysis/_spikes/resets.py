@@ -14,6 +14,8 @@ from .peaks import Indices
 _SPAN = 0.3e-3  # s within which a reset happens, an amplifier's filter included
 # The sizes are judgements, held to the integrate-and-fire models of
 # tests/analysis/test_spike_resets.py. This is the fall itself (V).
+# The sizes are judgements, held to the integrate-and-fire models of
+# tests/analysis/test_spike_resets.py. This is the fall itself (V).
 _LEAST_FALL = 8e-3
 _LEAST_STEP = 4e-3  # V between the millisecond before and the one after
 _LEAST_CLIMB = 0.5e-3  # V over the last 20 ms

@@ -21,6 +21,8 @@ from .result import TheoryCheck
 _BESSEL_DELAY = 2.114 / (2 * math.pi)  # group delay times cutoff, for four poles
 # The electrode's τ (s) where it is unknown: steps of about 1.5, up to the slowest that the
 # electrode test accepts.
+# The electrode's τ (s) where it is unknown: steps of about 1.5, up to the slowest that the
+# electrode test accepts.
 _TRIED_TAUS = (0.0, 0.05e-3, 0.1e-3, 0.15e-3, 0.22e-3, 0.32e-3, 0.47e-3, 0.7e-3, 1e-3)
 
 
@@ -63,6 +65,7 @@ class Response:
     def of(cls, cell: PassiveCell, chain: SignalChain, dt: float) -> Response:
         """Sample ``Rm / ((1 + s τm) (1 + s τe))`` exactly, behind the filter and the delay."""
         slow, fast = cell.tau, max(chain.electrode_tau, 1e-8)
+        # Equal time constants would divide by zero below.
         fast *= 0.999 if math.isclose(slow, fast, rel_tol=1e-4) else 1
         lag = _BESSEL_DELAY / chain.filter_cutoff if chain.filter_cutoff else 1e-9
         modes = cell.resistance * np.array([-fast, slow]) / (slow - fast)

@@ -21,6 +21,7 @@ from .signal_chain import SignalChain
 HIGHEST = 1e3  # Hz up to which spectra are judged, as in Brette et al. 2008
 SPECTRUM_ERROR = 2.0  # dB allowed; two and a half times the scatter of a band, given below
 # The time (s) left out before and after; a judgement, and the second is at least 3 τm.
+# S left out before and after; a judgement, and the second is at least 3 τm.
 _AROUND_SPIKE = (5e-3, 30e-3)
 _BAND_SAMPLES = 30  # independent values in a band, which then scatters by 0.8 dB
 _LARGEST = {"S": (1e-4, "20 nS is 20e-9"), "V": (0.3, "-75 mV is -0.075")}

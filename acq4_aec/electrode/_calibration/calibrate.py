@@ -53,6 +53,22 @@ def calibrate(
     ------
     CalibrationError
         If no kernel can be trusted. Its `findings` say why, and what to do.
+
+    References
+    ----------
+    .. [1] Brette et al. (2008). High-resolution intracellular recordings using a real-time
+       computational model of the electrode. Neuron 59, 379-391.
+    .. [2] Brette et al. (2009). Dynamic clamp with high-resistance electrodes using active
+       electrode compensation in vitro and in vivo. In Dynamic-Clamp, Springer.
+
+    Examples
+    --------
+    >>> import acq4_aec as aec
+    >>> rig = aec.rigs.VirtualRig("sharp", seed=1)  # a 70 MΩ electrode in a 50 MΩ cell
+    >>> noise = aec.stimuli.white_noise(2.0, 1e-4, 0.5e-9, seed=1)
+    >>> cal = aec.calibrate(rig.record(noise, 1e-4))
+    >>> round(cal.electrode_resistance / 1e6), round(cal.membrane_resistance / 1e6, -1)
+    (70, 50.0)
     """
     _check_arguments(recording, method, kernel_length, tail_start, bath)
     settings = {

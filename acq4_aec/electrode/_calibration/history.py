@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from ..._findings import Finding
+from ..._path_match import mismatch
 from ...recording import SignalPath
 from .result import Calibration
 
@@ -115,10 +116,10 @@ class History:
 
 def settings_doubts(calibration: Calibration | None, path: SignalPath) -> list[Finding]:
     """Return a warning if the amplifier's settings are not those of `calibration`."""
-    if calibration is None or not (changes := calibration.signal_path.differences(path)):
+    if calibration is None or not (changes := mismatch(calibration, path)):
         return []
     message = (
-        f"The amplifier no longer matches the calibration: {'; '.join(changes)}. "
+        f"The amplifier no longer matches the calibration: {changes}. "
         "Sweeps stay raw until you set it back or calibrate again."
     )
     return [Finding("settings_changed", "warning", message)]

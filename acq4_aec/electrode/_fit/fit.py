@@ -55,10 +55,28 @@ def fit_electrode(
     progress : callable, optional
         Called with the fraction done, after each window. It may raise to stop the fit.
 
+    Returns
+    -------
+    ElectrodeFit
+        Re, τe, Rm and τm for each window. Its `compensate` gives the membrane potential.
+
     Raises
     ------
     CalibrationError
         If no window determines the electrode.
+
+    References
+    ----------
+    .. [1] Rossant et al. (2012). A calibration-free electrode compensation method. Journal of
+       Neurophysiology 108, 2629-2639.
+
+    Examples
+    --------
+    >>> import acq4_aec as aec
+    >>> rig = aec.rigs.VirtualRig("sharp", seed=1)  # a 70 MΩ electrode in a 50 MΩ cell
+    >>> sweep = rig.record(aec.stimuli.ou_noise(1.0, 1e-4, 0.2e-9, 5e-3, seed=1), 1e-4)
+    >>> round(aec.fit_electrode(sweep).electrode_resistance[0].item() / 1e6, -1)
+    70.0
     """
     recording = require_recording(recording).uncompensated()
     circuit = _chosen(model)

@@ -89,6 +89,9 @@ def electrode_test(
 
     Parameters
     ----------
+    rig : Rig
+    dt : float
+        Sampling interval (s).
     currents : sequence of float, optional
         Steps from the holding current (A). By default six, up to ±1 nA or 5 mV on the membrane.
     repeats : int

@@ -27,6 +27,7 @@ _TOLERATED_ERROR = 1e-3  # V; a judgement of the least error that would matter t
 _HYPERPOLARISATION = 0.02  # V at most; a judgement of what a cell bears for seconds
 _WEAK = 1 / 3  # of the full amplitude; a judgement between contrast and the weak kernel's noise
 # Between the step responses; a judgement, and chance must also be ruled out.
+# Between the step responses; a judgement, and chance must also be ruled out.
 _TOLERATED_DIFFERENCE = 0.02
 
 
@@ -86,6 +87,9 @@ def nonlinearity_test(
 
     Parameters
     ----------
+    rig : Rig
+    dt : float
+        Sampling interval (s).
     currents : sequence of float, optional
         Levels added to the holding current (A). By default four that move a membrane from -20
         to +5 mV, within ±0.5 nA.
@@ -216,6 +220,9 @@ def amplifier_test(rig: Rig, dt: float, *, duration: float = 1.5, **options: Any
 
     Parameters
     ----------
+    rig : Rig
+    dt : float
+        Sampling interval (s).
     duration : float
         Length of each of the three noises (s).
     **options

@@ -193,7 +193,15 @@ def _sweep(path: Path, pair: _Pair) -> Sweep:
                 compensated = pair.compensated.channel(path, file, "voltage")
                 arrays.update(voltage=compensated.values, raw=voltage.values)
             return stored_sweep(path, pair.comments.removeprefix(_ENTRY), arrays, "nwb")
-    return Sweep(path, [voltage, current], dt, pair.signal_path, {"format": "nwb"}, no_dt=no_dt)
+    return Sweep(
+        path,
+        [voltage, current],
+        dt,
+        pair.signal_path,
+        {"format": "nwb"},
+        no_dt=no_dt,
+        uneven=bool(no_dt) and voltage.values.size > 1,
+    )
 
 
 def nwb_bytes(

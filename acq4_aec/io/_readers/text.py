@@ -43,7 +43,7 @@ def open_table(path: Path, paired: bool) -> Source:
     sweep = _timed(path, channels, paired, "text")
     if sweep.dt is None and (stated := _RATE.search("\n".join(table.head))):
         rate = float(stated[1]) * (1e3 if len(stated[2]) == 3 else 1)
-        sweep = sweep if "evenly" in sweep.no_dt else replace(sweep, dt=1 / rate)
+        sweep = sweep if sweep.uneven else replace(sweep, dt=1 / rate)
     return Source.of(sweep)
 
 
@@ -154,7 +154,7 @@ def _timed(path: Path, channels: list[Channel], paired: bool, kind: str) -> Swee
     if clock is None and len(channels) > 1 and not first.unit and not first.role:
         steps = np.diff(np.nan_to_num(first.values))
         clock = first if steps.size and np.mean(steps > 0) > 0.9 else None
-    dt, no_dt = (None, "") if clock is None else _interval(clock)
+    dt, no_dt, uneven = (None, "", False) if clock is None else _interval(clock)
     signals = [c for c in channels if c is not clock]
     if unlabelled and not paired:
         roles = unlabelled_roles([c.values for c in signals])
@@ -169,15 +169,18 @@ def _timed(path: Path, channels: list[Channel], paired: bool, kind: str) -> Swee
         dt,
         provenance={"format": kind},
         no_dt=no_dt,
+        uneven=uneven,
         voltage_clamp="" if paired else command_like(signals),
     )
 
 
-def _interval(clock: Channel) -> tuple[float | None, str]:
+def _interval(clock: Channel) -> tuple[float | None, str, bool]:
+    """Return the step (s), or else why there is none and whether the times are uneven."""
     unit = parse_unit(clock.unit) if clock.quantity == "time" else None
     step = even_step(clock.values * (unit.size if unit else 1))
     if step is None:
-        return None, unevenness(clock.values)
+        return None, unevenness(clock.values), clock.values.size > 1
     if unit or (not clock.unit and 1e-6 <= step < 1e-3):  # As milliseconds, this is over 1 MHz.
-        return step, ""
-    return None, f"its times rise by {step:g}, and no known unit such as 'Time (ms)' heads them"
+        return step, "", False
+    why = f"its times rise by {step:g}, and no known unit such as 'Time (ms)' heads them"
+    return None, why, False

@@ -110,7 +110,7 @@ def record_of(path: Path) -> Path | None:
     return path.with_name(f"{match[1]}.json") if match else None
 
 
-def load_outcome(path: Path) -> AnalysisRecord:
+def load_record(path: Path) -> AnalysisRecord:
     """Read a record, with those of its figures that are still beside it."""
     with reading(existing_file(path), "analysis record"):
         record = json.loads(path.read_text(encoding="utf-8"))

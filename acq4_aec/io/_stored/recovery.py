@@ -1,4 +1,4 @@
-"""Stores a run that its host will not collect."""
+"""Stores a run that its host will not collect, or could not store where it was asked to."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ import tempfile
 import time
 import uuid
 from collections.abc import Callable
+from pathlib import Path
 
 from ...clamp._run import ClampRun
 from .._files import writable_folder
@@ -17,19 +18,24 @@ def checked_folder(folder: str | os.PathLike[str] | None) -> str:
     return writable_folder(folder, "recovery folder") if folder else tempfile.gettempdir()
 
 
+def save_copy(run: ClampRun, folder: str | None = None) -> Path:
+    """Save a run under a name of its own in `folder`, by default the temporary one."""
+    from .run import save_run
+
+    name = f"acq4_aec_recovered_{time.strftime('%Y%m%d_%H%M%S')}_{uuid.uuid4().hex[:6]}.ma"
+    os.makedirs(folder := folder or tempfile.gettempdir(), exist_ok=True)
+    return save_run(run, Path(folder, name))
+
+
 def store(run: Callable[[], ClampRun], folder: str | os.PathLike[str]) -> tuple[bool, str]:
     """Save ``run()`` in `folder`, or else in the temporary one. Never raises.
 
     Returns whether it is stored, and a sentence that says where, or why not.
     """
-    name = f"acq4_aec_recovered_{time.strftime('%Y%m%d_%H%M%S')}_{uuid.uuid4().hex[:6]}.ma"
     failures = []
     for place in dict.fromkeys((os.fspath(folder), tempfile.gettempdir())):
         try:
-            from .run import save_run
-
-            os.makedirs(place, exist_ok=True)
-            return True, f"A copy of the run is in {save_run(run(), os.path.join(place, name))}."
+            return True, f"A copy of the run is in {save_copy(run(), place)}."
         except Exception as error:
             failures.append(f"in {place} ({error})")
     return False, f"A copy of the run could not be stored {', nor '.join(failures)}."

@@ -70,7 +70,9 @@ class RunFile:
         if cell:
             own = {numbered(name, cell): name for name in (PRIMARY, RAW, COMMAND)}
             own[SAMPLE_TIME] = SAMPLE_TIME
-            self._channels = [(own[name], *rest) for name, *rest in self._channels if name in own]
+            self._channels = [
+                (own[name], unit, values) for name, unit, values in self._channels if name in own
+            ]
         elif not self._even:
             self._exact["samples"] = [values for _, _, values in self._channels]
         elif amplifier_holding:
@@ -161,7 +163,7 @@ class RunFile:
             if self._even:
                 data = self._samples(start, start + ticks.size)
             else:
-                data = self._resampled(ticks * self._run.dt, last)
+                data = self._resampled(ticks.astype(np.float64) * self._run.dt, last)
                 last = data[:, -1].copy()
             data[2] -= self._offset
             yield ticks, data

@@ -28,7 +28,7 @@ def calibrate_sweep(sweep: Recording, noise: Mapping[str, Any]) -> Calibration:
     )
 
 
-def success(
+def success_entry(
     calibration: Calibration, noise: Mapping[str, Any], activated: bool
 ) -> tuple[dict[str, Any], tuple[Finding, ...]]:
     """Return what a sweep stores about its calibration, and what the user is told."""
@@ -52,7 +52,9 @@ def success(
     return stored, (told, *(f for f in calibration.findings if f.severity != "info"))
 
 
-def failure(reason: str, findings: Sequence[Finding]) -> tuple[dict[str, Any], tuple[Finding, ...]]:
+def failure_entry(
+    reason: str, findings: Sequence[Finding]
+) -> tuple[dict[str, Any], tuple[Finding, ...]]:
     """Return the same as `success` for a calibration that failed."""
     message = f"The calibration failed, and the active one stays. {'' if findings else reason}"
     told = Finding("calibration_failed", "warning", message.strip())

@@ -19,7 +19,7 @@ from ...io._stored.sweep import KEY, RAW, describe_processing, sweep_info
 from ...recording import Recording
 from .._adapter import Settings
 from .._locks import lock_with_task
-from .calibration_sweep import calibrate_sweep, failure, success
+from .calibration_sweep import calibrate_sweep, failure_entry, success_entry
 from .command_waveform import SECTION, amplifier_command, check_range, whole_waveform
 from .daq_samples import Signals, in_clamp_form
 from .sweep_status import ASKED_FOR, SETTINGS_CHANGED, SweepStatus
@@ -281,10 +281,10 @@ class AECClampTask(DeviceTask):
                     self.dev.matcher.lifted_bridge = self._bridge
                 self.dev.adoptCalibration(calibration)
         except Exception as error:
-            return failure(self._explain(error), getattr(error, "findings", ()))
+            return failure_entry(self._explain(error), getattr(error, "findings", ()))
         if self.dev.enabled:
             self._calibration, self._reason, self._code = calibration, "", ""
-        return success(calibration, noise, activate)
+        return success_entry(calibration, noise, activate)
 
     def _doubts(self, calibration: Calibration, recording: Recording) -> tuple[Finding, ...]:
         """Return what conversion added to the calibration, and what the sweep says against it."""

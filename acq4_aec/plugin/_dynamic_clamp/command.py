@@ -18,10 +18,10 @@ from ...electrode._calibration.result import Calibration
 from ...rigs._realtime.boards import HARDWARE_TIMED, ON_DEMAND
 from .._config import check_keys
 
-ATTENDANT = "attendant"
+RUN_STATE = "run_state"
 TIMINGS = (HARDWARE_TIMED, ON_DEMAND)
 _PROTOCOL_KEYS = ("format", "version", "mechanisms", "settings", "folder")
-_KEYS = (*_PROTOCOL_KEYS, "electrodes", "passive", "timing", "monitor", ATTENDANT)
+_KEYS = (*_PROTOCOL_KEYS, "electrodes", "passive", "timing", "monitor", RUN_STATE)
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,8 @@ from ..._findings import Finding
 from ..._mapped import mapping_of
 from ...clamp import ClampRun, Mechanism
 from ...io._readers.metaarray import read_metaarray
-from ...io._stored.run import RunFile, save_run
+from ...io._stored.recovery import save_copy
+from ...io._stored.run import RunFile
 from ...io._stored.sweep import COMMAND, KEY, PRIMARY
 from .._amplifiers import MultiClampAdapter
 from .._log import LOG, escaped
@@ -30,20 +31,20 @@ from .wiring import PreparedAmplifier
 
 def clamp_files(
     run: ClampRun,
-    seats: Sequence[PreparedAmplifier],
+    amplifiers: Sequence[PreparedAmplifier],
     findings: Sequence[Sequence[Finding]],
     device: str,
 ) -> dict[str, RunFile]:
     """Return each clamp's file. The first holds the whole run, and each other its own cell."""
-    names = [seat.clamp.name() for seat in seats]
+    names = [amplifier.clamp.name() for amplifier in amplifiers]
     shared = {"device": device, "electrodes": names, "run_file": f"{names[0]}.ma"}
     files = {}
-    for k, seat in enumerate(seats):
-        own = 0.0 if k and seat.passive else seat.settings.own_holding
+    for k, amplifier in enumerate(amplifiers):
+        own = 0.0 if k and amplifier.passive else amplifier.settings.own_holding
         files[names[k]] = file = RunFile(run, k, own)
         file.details[KEY]["findings"] = [vars(finding).copy() for finding in findings[k]]
         file.details[KEY]["dynamic_clamp"] = {**shared, "cell": k}
-        file.details.update(_clamp_details(run, seat, len(file.ticks)))
+        file.details.update(_clamp_details(run, amplifier, len(file.ticks)))
     return files
 
 
@@ -60,22 +61,22 @@ def as_metaarray(file: RunFile, path: Path | None) -> MetaArray:
     return MetaArray(data, info=info)
 
 
-def _clamp_details(run: ClampRun, seat: PreparedAmplifier, samples: int) -> dict[str, Any]:
-    state, started = deepcopy(seat.settings.state), run.timing["start_time"]
-    if isinstance(seat.clamp.adapter, MultiClampAdapter):
+def _clamp_details(run: ClampRun, amplifier: PreparedAmplifier, samples: int) -> dict[str, Any]:
+    state, started = deepcopy(amplifier.settings.state), run.timing["start_time"]
+    if isinstance(amplifier.clamp.adapter, MultiClampAdapter):
         # The analysis wants them all. They are asked for only now, so that no sweep waits for them.
         known = state["ClampParams"]
         try:
             others = [name for name in MultiClampTask.recordParams if name not in known]
-            known.update(seat.clamp.amplifier.mc.getParams(others))
+            known.update(amplifier.clamp.amplifier.mc.getParams(others))
         except Exception:
-            LOG.warning("Could not read the settings of %s", seat.clamp.name(), exc_info=True)
+            LOG.warning("Could not read the settings of %s", amplifier.clamp.name(), exc_info=True)
     channel = {"rate": 1 / run.dt, "numPts": samples, "startTime": started}
-    command = {**channel, "type": "ao", "holding": seat.settings.holding}
+    command = {**channel, "type": "ao", "holding": amplifier.settings.holding}
     return {
         "ClampState": state,
         "DAQ": {PRIMARY: {**channel, "type": "ai"}, COMMAND: command},
-        "Protocol": {"mode": state["mode"], "holding": seat.settings.holding},
+        "Protocol": {"mode": state["mode"], "holding": amplifier.settings.holding},
         "startTime": started,
     }
 
@@ -97,7 +98,7 @@ def store_files(
             stamp = {"__object_type__": "MetaArray", "__timestamp__": time.time()}
             index_file(folder, path.name, {**info, **stamp})
     except Exception as error:  # A sweep cannot be taken again.
-        copy = save_run(run, Path(tempfile.mkdtemp(prefix="acq4_aec_"), "run.ma"))
+        copy = save_copy(run)
         raise FileError(f"The sweep could not be stored ({error}). It is in {copy}.") from error
     if "startTime" not in folder.info():
         folder.setInfo({"startTime": run.timing["start_time"]})

@@ -18,7 +18,7 @@ from .calibration_cache import SelectedCalibration
 from .command import ElectrodeAssignment, SweepCommand
 
 if TYPE_CHECKING:
-    from .device import DynamicClamp
+    from .host import LoopHost
 
 _DRAWN = 10  # sweeps of a sequence
 _LONGEST_PREVIEW = 1 << 20  # ticks
@@ -54,17 +54,17 @@ class Precheck:
 
 
 def precheck_protocol(
-    device: DynamicClamp,
-    outlook: Precheck,
+    host: LoopHost,
+    precheck: Precheck,
     commands: Sequence[dict[str, Any]],
     dt: float,
     duration: float,
     job: BackgroundJob,
 ) -> Precheck:
-    """Fill in `outlook`. The first of `commands` is the single sweep's."""
-    outlook.sweeps = len(commands) - 1
-    if (first := outlook.choices[0].calibration) is not None:
-        outlook.voltage = round(float(np.nan_to_num(first.resting_potential, nan=_REST)), 3)
+    """Fill in `precheck`. The first of `commands` is the single sweep's."""
+    precheck.sweeps = len(commands) - 1
+    if (first := precheck.choices[0].calibration) is not None:
+        precheck.voltage = round(float(np.nan_to_num(first.resting_potential, nan=_REST)), 3)
     drawn = {0, *np.linspace(0, len(commands) - 1, _DRAWN + 1).round().astype(int).tolist()}
 
     def progress(words: str, share: float) -> None:
@@ -73,19 +73,19 @@ def precheck_protocol(
 
     for n, command in enumerate(commands):
         if n:  # A single sweep is checked too quickly to show, unless it must be compiled.
-            progress(f"Checking sweep {n} of {outlook.sweeps}", n / len(commands))
+            progress(f"Checking sweep {n} of {precheck.sweeps}", n / len(commands))
         try:
-            _add(outlook, device._request(command), n, n in drawn, dt, duration, progress)
+            _add(precheck, host.request(command), n, n in drawn, dt, duration, progress)
         except CancelledError:
             raise
         except AECError as error:
-            outlook.problem = f"Sweep {n} of {outlook.sweeps}: {error}" if n else str(error)
+            precheck.problem = f"Sweep {n} of {precheck.sweeps}: {error}" if n else str(error)
             break
-    return outlook
+    return precheck
 
 
 def _add(
-    outlook: Precheck,
+    precheck: Precheck,
     request: SweepCommand,
     n: int,
     draw: bool,
@@ -94,18 +94,18 @@ def _add(
     tell: Progress,
 ) -> None:
     shown, seen = min(duration, _LONGEST_PREVIEW * dt), None
-    if not any(choice.problem for choice in outlook.choices):
-        controller = request.controller([each.calibration for each in outlook.choices], tell)
+    if not any(choice.problem for choice in precheck.choices):
+        controller = request.controller([each.calibration for each in precheck.choices], tell)
         found = [(margin, n) for margin in controller.margins(duration)]
-        pairs = zip(outlook.margins or found, found, strict=True)
-        outlook.margins = [max(pair, key=lambda item: _severity(item[0])) for pair in pairs]
+        pairs = zip(precheck.margins or found, found, strict=True)
+        precheck.margins = [max(pair, key=lambda item: _severity(item[0])) for pair in pairs]
         if draw:
-            seen = controller.preview(shown, voltage=outlook.voltage)
+            seen = controller.preview(shown, voltage=precheck.voltage)
     elif draw and not any(None in m.parameters.values() for m in request.mechanisms):
         tell("Compiling the equations", 0.3)
-        seen = preview(request.mechanisms, shown, dt, voltage=outlook.voltage)
+        seen = preview(request.mechanisms, shown, dt, voltage=precheck.voltage)
     if seen is not None:
-        outlook.traces.append({k: envelope(seen.times, g) for k, g in seen.conductances.items()})
+        precheck.traces.append({k: envelope(seen.times, g) for k, g in seen.conductances.items()})
 
 
 def _severity(margin: Margin) -> tuple[bool, bool, float]:

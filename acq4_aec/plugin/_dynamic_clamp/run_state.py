@@ -30,7 +30,8 @@ class RunState:
         A few words and the share done, while a sweep is being prepared.
     running : DynamicClampTask or None
     finished : deque
-        The newest sweep that has not been shown, with its findings.
+        The newest sweep that has not been shown, with its electrodes, its findings, and whether
+        the user merely stopped it.
     problem : str
         Why the run was refused, or failed.
     """

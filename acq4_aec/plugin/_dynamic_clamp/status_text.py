@@ -16,10 +16,10 @@ from .precheck import Precheck
 _NEAR = 0.7  # of the limit, from where a small drift of the electrode makes the loop ring
 
 
-def calibration_lines(outlook: Precheck) -> list[StatusLine]:
+def calibration_lines(precheck: Precheck) -> list[StatusLine]:
     """Say how each electrode stands."""
     lines = []
-    for name, choice in zip(outlook.layout.electrodes, outlook.choices, strict=True):
+    for name, choice in zip(precheck.layout.electrodes, precheck.choices, strict=True):
         if choice.problem:
             lines.append((f"{name}: not calibrated", "failed"))
         elif (calibration := choice.calibration) is None:
@@ -34,30 +34,31 @@ def calibration_lines(outlook: Precheck) -> list[StatusLine]:
     return lines
 
 
-def margin_lines(outlook: Precheck) -> list[StatusLine]:
+def margin_lines(precheck: Precheck) -> list[StatusLine]:
     """Give the stability margin of the cell and the sweep that come nearest to their limit."""
-    if not outlook.margins:
+    if not precheck.margins:
         return []
     cell, (margin, _) = max(
-        enumerate(outlook.margins), key=lambda m: (not m[1][0].stable, m[1][0].peak / m[1][0].limit)
+        enumerate(precheck.margins),
+        key=lambda m: (not m[1][0].stable, m[1][0].peak / m[1][0].limit),
     )
     share = margin.peak / margin.limit
     word, verdict = "Stable", "caution" if share > _NEAR or margin.runaway else "good"
     if not margin.stable:
         word, verdict = "Unstable", "failed"
-    where = f" on {outlook.layout.electrodes[cell]}" * (len(outlook.layout.active) > 1)
-    scope = f" over {outlook.sweeps} sweeps" * bool(outlook.sweeps)
+    where = f" on {precheck.layout.electrodes[cell]}" * (len(precheck.layout.active) > 1)
+    scope = f" over {precheck.sweeps} sweeps" * bool(precheck.sweeps)
     peak, limit = quantity(margin.peak, "nS"), quantity(margin.limit, "nS")
     return [(f"{word}: peak {peak}{where}{scope}, {share:.0%} of the {limit} limit", verdict)]
 
 
-def outlook_message(outlook: Precheck, overridden: bool) -> StatusLine:
+def precheck_message(precheck: Precheck, overridden: bool) -> StatusLine:
     """Say what stands in the way of a run, or else what should be known before it."""
-    if outlook.problem:
-        return f"Cannot run: {outlook.problem}", "failed"
-    if problems := [choice.problem for choice in outlook.choices if choice.problem]:
+    if precheck.problem:
+        return f"Cannot run: {precheck.problem}", "failed"
+    if problems := [choice.problem for choice in precheck.choices if choice.problem]:
         return f'{problems[0]} Press "Calibrate" above.', "failed"
-    for margin, sweep in outlook.margins:
+    for margin, sweep in precheck.margins:
         which = f"Sweep {sweep} of the sequence" if sweep else "The sweep"
         if margin.runaway:
             fault = f"subtracts {quantity(-margin.lowest, 'nS')}, so the potential may run away"
@@ -68,17 +69,19 @@ def outlook_message(outlook: Precheck, overridden: bool) -> StatusLine:
             return f"{which} {fault}, and will be refused. {remedy}", "failed"
         if not margin.stable or margin.runaway:
             return f"{which} {fault}. It will run, and may trip.", "caution"
-    doubts = [f for choice in outlook.choices for f in choice.findings]
-    own = [f for c in outlook.choices if c.calibration for f in c.calibration.findings]
+    doubts = [f for choice in precheck.choices for f in choice.findings]
+    own = [f for c in precheck.choices if c.calibration for f in c.calibration.findings]
     if found := _warnings([*doubts, *own]):
         return found[0].message, "caution"
     return (f'"{OVERRIDE}" is on.', "caution") if overridden else ("", "")
 
 
-def sweep_message(run: ClampRun, findings: Sequence[Sequence[Finding]]) -> StatusLine:
-    """Say how a sweep ended."""
+def sweep_message(
+    run: ClampRun, findings: Sequence[Sequence[Finding]], stopped: bool
+) -> StatusLine:
+    """Say how a sweep ended. `stopped` means by the user, with nothing else amiss."""
     length = f"{run.times[-1] + run.dt:.3g} s"
-    if run.tripped == "Stopped by the user.":
+    if stopped:
         return f"Stopped after {length}. The holding current is back, and the data is kept.", ""
     if run.tripped:
         after = "The holding current is back, the data is kept, and no further sweep is run."

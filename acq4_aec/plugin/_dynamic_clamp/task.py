@@ -20,13 +20,14 @@ from ...io._stored.run import RunFile
 from ...rigs import LoopError, UnsafeOutputError
 from .._locks import guard_task, lock_with_task
 from .._log import log
-from .command import ATTENDANT
+from .command import RUN_STATE
 from .files import as_metaarray, clamp_files, store_files
 from .run_state import RunState
 from .wiring import board_of, prepare_amplifiers
 
 if TYPE_CHECKING:
     from .device import DynamicClamp
+    from .host import LoopHost
 
 _NOTABLE = 0.005  # share of the ticks that may be missed without a word
 
@@ -39,15 +40,17 @@ class DynamicClampTask(DeviceTask):
 
     dev: DynamicClamp
 
-    def __init__(self, dev: DynamicClamp, cmd: dict[str, Any], parentTask: Any) -> None:
+    def __init__(
+        self, dev: DynamicClamp, host: LoopHost, cmd: dict[str, Any], parentTask: Any
+    ) -> None:
         super().__init__(dev, cmd, parentTask)
-        self.cmd, self._loop = cmd, dev._loop
-        self._attendant: RunState | None = cmd.get(ATTENDANT) if isinstance(cmd, dict) else None
+        self.cmd, self._host, self._loop = cmd, host, host.loop
+        self._run_state: RunState | None = cmd.get(RUN_STATE) if isinstance(cmd, dict) else None
         with self._reporting():
-            self.request = dev._request(cmd)
+            self.request = self._host.request(cmd)
             self._daq_command = self._alone_in(parentTask)
         self.dt, self.ticks = 1 / self._daq_command["rate"], self._daq_command["numPts"]
-        for name in dev._locks(self.request.layout):
+        for name in self._host.locks(self.request.layout):
             lock_with_task(parentTask, name)
         guard_task(parentTask, self._claim)
         self._stop = threading.Event()
@@ -71,10 +74,14 @@ class DynamicClampTask(DeviceTask):
                     f"This task has both {dev.name()} and {name}, which drive the same amplifier. "
                     f"Untick {name}: {dev.name()} stores its clamp file."
                 )
-        if (command := parent.command.get(dev._daq)) is None:
-            raise InputError(f"A task with {dev.name()} must also have its DAQ, {dev._daq!r}.")
+        if (command := parent.command.get(self._host.daq)) is None:
+            raise InputError(
+                f"A task with {dev.name()} must also have its DAQ, {self._host.daq!r}."
+            )
         if command.get("triggerDevice") or command.get("triggerChan"):
-            raise InputError(f"The loop cannot wait for a trigger. Set {dev._daq} to No Trigger.")
+            raise InputError(
+                f"The loop cannot wait for a trigger. Set {self._host.daq} to No Trigger."
+            )
         return command
 
     @contextmanager
@@ -86,24 +93,24 @@ class DynamicClampTask(DeviceTask):
             raise
 
     def _fail(self, error: Exception) -> None:
-        if self._attendant is not None:
-            self._attendant.problem = str(error)
-            self._attendant.halt()
+        if self._run_state is not None:
+            self._run_state.problem = str(error)
+            self._run_state.halt()
 
     @contextmanager
     def _claim(self) -> Iterator[None]:
         self._clear()
-        with self._reporting(), self.dev._claim(self.request.layout, self.interrupt):
+        with self._reporting(), self._host.claim(self.request.layout, self.interrupt):
             yield
 
     def getConfigOrder(self) -> tuple[list[str], list[str]]:
-        return [self.dev._daq], []
+        return [self._host.daq], []
 
     def getStartOrder(self) -> tuple[list[str], list[str]]:
-        return [self.dev._daq], []
+        return [self._host.daq], []
 
     def configure(self) -> None:
-        parent, daq = self.parentTask(), self.dev._daq
+        parent, daq = self.parentTask(), self._host.daq
         try:
             with self._reporting():
                 if (board := parent.tasks[daq].st).hasTasks():
@@ -111,7 +118,7 @@ class DynamicClampTask(DeviceTask):
                         f"{self.dev.name()} needs {daq} to itself, and other devices in this task "
                         f"use {', '.join(board.channelInfo)}. Leave them out."
                     )
-                self._seats = prepare_amplifiers(
+                self._amplifiers = prepare_amplifiers(
                     self.dev.clamps, self.request.layout, parent.aec_undo
                 )
                 parent.aec_undo.callback(self._collect)
@@ -120,15 +127,15 @@ class DynamicClampTask(DeviceTask):
                 except CancelledError:
                     self.interrupt()
         finally:
-            if self._attendant is not None:
-                self._attendant.stage = None
+            if self._run_state is not None:
+                self._run_state.stage = None
 
     def _prepare(self) -> None:
         dev, layout, duration = self.dev, self.request.layout, self.ticks * self.dt
-        dev._rate = 1 / self.dt
-        board = board_of(self._seats, layout, dev._monitor, dev._real_time)
-        paths = [seat.settings.signal_path for seat in self._seats]
-        self._choices = dev._choices(layout, self.dt, paths)
+        self._host.rate = 1 / self.dt
+        board = board_of(self._amplifiers, layout, self._host.monitor, self._host.real_time)
+        paths = [amplifier.settings.signal_path for amplifier in self._amplifiers]
+        self._choices = self._host.choices(layout, self.dt, paths)
         for name, choice in zip(layout.electrodes, self._choices, strict=True):
             if choice.problem:
                 raise AECError(
@@ -138,16 +145,21 @@ class DynamicClampTask(DeviceTask):
                 )
         calibrations = [choice.calibration for choice in self._choices]
         controller, seeds = self._controller(calibrations), None
-        if (attendant := self._attendant) is not None:
-            attendant.judge(dev._request, calibrations, duration, self._progress)
-            seeds = attendant.seeds_for(self.cmd, calibrations, duration)
+        if (run_state := self._run_state) is not None:
+            run_state.judge(self._host.request, calibrations, duration, self._progress)
+            seeds = run_state.seeds_for(self.cmd, calibrations, duration)
             controller.reset(seeds)
-        if dev._virtual:
+        if self._host.virtual:
             for name in layout.active:
-                dev.clamps[name].amplifier._catch_up(duration)
-        judged = seeds is not None
-        self._loop._prepare(
-            board, controller, duration, False, self._progress, judged, self._folder
+                dev.clamps[name].amplifier.catchUp(duration)
+        self._loop.prepare_task(
+            board,
+            controller,
+            duration,
+            self._progress,
+            judged=seeds is not None,
+            folder=self._folder,
+            finished=self._end_task_early,  # A failure ends it early.
         )
         self._prepared = True
 
@@ -159,40 +171,39 @@ class DynamicClampTask(DeviceTask):
 
     def _controller(self, calibrations: list[Any]) -> Controller:
         """Return the protocol's controller, within what the amplifiers can read and send."""
-        seats, ceiling = self._seats, self.dev._ceiling
+        amplifiers, ceiling = self._amplifiers, self._host.ceiling
         limits = RigLimits(
-            voltage=[seat.voltage_limit for seat in seats],
-            current=[ceiling if s.passive else min(s.current_limit, ceiling) for s in seats],
+            voltage=[amplifier.voltage_limit for amplifier in amplifiers],
+            current=[ceiling if a.passive else min(a.current_limit, ceiling) for a in amplifiers],
         )
         return self.request.controller(calibrations, self._progress, limits)
 
     def _progress(self, words: str, share: float) -> None:
-        if self._attendant is not None:
-            self._attendant.stage = words, share
+        if self._run_state is not None:
+            self._run_state.stage = words, share
         if self._cancelled:
             raise CancelledError
 
     @property
     def _cancelled(self) -> bool:
-        return self._stop.is_set() or (self._attendant is not None and self._attendant.cancelled())
+        return self._stop.is_set() or (self._run_state is not None and self._run_state.cancelled())
 
     def start(self) -> None:
         if self._cancelled or not self._prepared:
             self.interrupt()
             return
-        self._loop._when_finished(self._end_task_early)  # A failure ends it early.
-        self._loop.start(attended=self._attendant is not None)
+        self._loop.start(attended=self._run_state is not None)
         self._started = True
         if self._stop.is_set():  # Esc came in between.
             self._loop.stop()
-        if self._attendant is not None:
-            self._attendant.running = self
+        if self._run_state is not None:
+            self._run_state.running = self
 
     def interrupt(self) -> None:
         """Start nothing, and have the task end as soon as the output is safe. For any thread."""
         self._stop.set()
-        if self._attendant is not None:
-            self._attendant.halt()
+        if self._run_state is not None:
+            self._run_state.halt()
         self._end_task_early()
 
     def _end_task_early(self) -> None:
@@ -227,14 +238,14 @@ class DynamicClampTask(DeviceTask):
             self._run = self._loop.result()
         except LoopError as error:
             self._run, self._failure = getattr(error, "run", None), error
-            for seat in self._seats:
-                seat.unsafe = isinstance(error, UnsafeOutputError) and not seat.passive
+            for amplifier in self._amplifiers:
+                amplifier.unsafe = isinstance(error, UnsafeOutputError) and not amplifier.passive
             log(self.dev, logging.ERROR, str(error))
             self._fail(error)
         finally:
             self._started = False
-            if self._attendant is not None:
-                self._attendant.running = None
+            if self._run_state is not None:
+                self._run_state.running = None
         if self._run is not None:
             self._announce(self._run)
 
@@ -242,12 +253,14 @@ class DynamicClampTask(DeviceTask):
         findings = [(*choice.findings, *self._findings(run)) for choice in self._choices]
         if run.tripped:
             log(self.dev, logging.WARNING, run.tripped)
-        if self._attendant is not None:
-            self._attendant.finished.append((run, self.request.layout, findings))
+        if self._run_state is not None:
+            self._run_state.finished.append(
+                (run, self.request.layout, findings, self._loop.only_stopped)
+            )
             if run.tripped:
-                self._attendant.halt()
+                self._run_state.halt()
         self.dev.lastRun = run
-        self._files = clamp_files(run, self._seats, findings, self.dev.name())
+        self._files = clamp_files(run, self._amplifiers, findings, self.dev.name())
         self.dev.sigSweepFinished.emit(run)
 
     def _findings(self, run: ClampRun) -> Iterator[Finding]:
@@ -272,5 +285,5 @@ class DynamicClampTask(DeviceTask):
         if self._run is None or self._stored:
             return
         self._stored = True
-        with self._reporting(), self._loop._saving():
+        with self._reporting(), self._loop.saving():
             store_files(dirHandle, self._files, self._run, self.request.mechanisms)

@@ -15,13 +15,14 @@ from ..._errors import AECError, CancelledError
 from ...clamp import ClampRun
 from ...ui._background import BackgroundJob, Worker
 from ...ui._dynamic_clamp.panel import LoopPanel
-from .command import ATTENDANT, ElectrodeAssignment
+from .command import RUN_STATE, ElectrodeAssignment
 from .precheck import Precheck, precheck_protocol
 from .run_state import RunState
-from .status_text import calibration_lines, margin_lines, outlook_message, sweep_message
+from .status_text import calibration_lines, margin_lines, precheck_message, sweep_message
 
 if TYPE_CHECKING:
     from .device import DynamicClamp
+    from .host import LoopHost
 
 _FRAME_MS = 50
 _TYPING = 0.3  # s of quiet after an edit, before the protocol is checked
@@ -37,20 +38,21 @@ class DynamicClampTaskGui(TaskGui):
 
     dev: DynamicClamp
 
-    def __init__(self, dev: DynamicClamp, taskRunner: Any) -> None:
-        self._attendant: RunState | None = None
+    def __init__(self, dev: DynamicClamp, host: LoopHost, taskRunner: Any) -> None:
+        self._host = host
+        self._run_state: RunState | None = None
         self._last: tuple[ClampRun, Sequence[str]] | None = None
         self._closed = False
         super().__init__(dev, taskRunner)
-        untouched = dev._daq not in taskRunner.docks
-        self._daq = taskRunner.getDevice(dev._daq)
+        untouched = host.daq not in taskRunner.docks
+        self._daq = taskRunner.getDevice(host.daq)
         if untouched:  # The DAQ's own default is too fast for most loops.
-            self._daq.ui.rateSpin.setValue(dev._rate)
-        self.panel = LoopPanel(list(dev.clamps), dev._timing, monitor=dev._monitor is not None)
+            self._daq.ui.rateSpin.setValue(host.rate)
+        self.panel = LoopPanel(list(dev.clamps), host.timing, monitor=host.monitor is not None)
         layout = Qt.QVBoxLayout(self)
         layout.setContentsMargins(0, 0, 0, 0)
         layout.addWidget(self.panel)
-        self.outlook: Precheck | None = None
+        self.precheck: Precheck | None = None
         self._checker, self._calibrator = Worker(self), Worker(self)
         self._due, self._stale, self._followed = 0.0, True, None
         self.panel.sigChanged.connect(self._edited)
@@ -80,38 +82,38 @@ class DynamicClampTaskGui(TaskGui):
 
     def _frame(self) -> None:
         stage = None
-        if (attendant := self._attendant) is not None:
-            self._follow(attendant)
-            stage = attendant.stage
+        if (run_state := self._run_state) is not None:
+            self._follow(run_state)
+            stage = run_state.stage
         job = self._calibrator.job or self._checker.job
         if stage is None and job is not None and job.stage[0] != "start":
             stage = job.stage
         self.panel.show_progress(stage)
         self.panel.calibrate.setText("Cancel" if self._calibrator.busy else "Calibrate")
         self.panel.calibrate.setEnabled(self._calibrator.busy or not self._running)
-        busy = self._running or self._checker.busy or self.dev._busy.locked()
+        busy = self._running or self._checker.busy or self._host.busy
         if self._PGConnected and not busy and time.monotonic() >= self._due:
             self._check()
 
-    def _follow(self, attendant: RunState) -> None:
-        if (task := attendant.running) is not None:
-            self.dev._loop.beat()
-        if attendant.finished:
-            run, layout, findings = attendant.finished.pop()
+    def _follow(self, run_state: RunState) -> None:
+        if (task := run_state.running) is not None:
+            self._host.loop.beat()
+        if run_state.finished:
+            run, layout, findings, stopped = run_state.finished.pop()
             self._last = run, layout.electrodes
             # Drawing it in full now would hold up the start of the next.
             self.panel.plots.show_run(*self._last, rough=True)
-            self.panel.report(*sweep_message(run, findings))
-        if task is not None and task is attendant.running:
+            self.panel.report(*sweep_message(run, findings, stopped))
+        if task is not None and task is run_state.running:
             if task is not self._followed:
                 self.panel.plots.begin(task.request.layout.electrodes, task.ticks, task.dt)
-            self.panel.plots.extend(self.dev._loop.live)
-            if reason := self.dev._loop.tripped:
+            self.panel.plots.extend(self._host.loop.live)
+            if reason := self._host.loop.tripped:
                 self.panel.report(reason, "failed")
         self._followed = task
-        if attendant.problem:
-            self.panel.report(attendant.problem, "failed")
-            attendant.problem = ""
+        if run_state.problem:
+            self.panel.report(run_state.problem, "failed")
+            run_state.problem = ""
 
     def _timing(self) -> tuple[float, float]:
         daq = self._daq.currentState()
@@ -125,23 +127,23 @@ class DynamicClampTaskGui(TaskGui):
 
     def _check(self) -> None:
         """Look at the calibrations again, and at the protocol if it or they have changed."""
-        known, self._stale = None if self._stale else self.outlook, False
+        known, self._stale = None if self._stale else self.precheck, False
         self._due = math.inf
         try:
             dt, duration = self._timing()
-            layout = self.dev._layout(self.panel.protocol.options)
+            layout = self._host.layout(self.panel.protocol.options)
             points = [] if known else self.panel.protocol.points()
             commands = [self._command(point) for point in points]
         except AECError as error:
-            self.outlook = None
-            self.panel.show_outlook([], [], (f"Cannot run: {error}", "failed"))
+            self.precheck = None
+            self.panel.show_precheck([], [], (f"Cannot run: {error}", "failed"))
             return
 
         def work(job: BackgroundJob) -> Precheck | None:
-            choices = self.dev._choices(layout, dt)
+            choices = self._host.choices(layout, dt)
             if known is None:
                 return precheck_protocol(
-                    self.dev, Precheck(layout, choices), commands, dt, duration, job
+                    self._host, Precheck(layout, choices), commands, dt, duration, job
                 )
             if not known.same_calibrations(choices):
                 return None
@@ -155,23 +157,23 @@ class DynamicClampTaskGui(TaskGui):
             return
         self._due = time.monotonic() + _ASK_EVERY
         if job.error is not None:
-            self.outlook = None
-            self.panel.show_outlook([], [], (str(job.error), "failed"))
-        elif (outlook := job.result) is None:
+            self.precheck = None
+            self.panel.show_precheck([], [], (str(job.error), "failed"))
+        elif (precheck := job.result) is None:
             self._outdated()
         else:
-            if outlook is not self.outlook:
-                self.panel.plots.show_preview(outlook.traces, outlook.voltage, self._timing()[1])
-            self.outlook = outlook
-            message = outlook_message(outlook, self.panel.protocol.overridden)
-            self.panel.show_outlook(calibration_lines(outlook), margin_lines(outlook), message)
+            if precheck is not self.precheck:
+                self.panel.plots.show_preview(precheck.traces, precheck.voltage, self._timing()[1])
+            self.precheck = precheck
+            message = precheck_message(precheck, self.panel.protocol.overridden)
+            self.panel.show_precheck(calibration_lines(precheck), margin_lines(precheck), message)
 
     def _calibrate(self) -> None:
         if self._calibrator.busy:
             self._calibrator.cancel()
             return
         try:
-            layout: ElectrodeAssignment = self.dev._layout(self.panel.protocol.options)
+            layout: ElectrodeAssignment = self._host.layout(self.panel.protocol.options)
         except AECError as error:
             self.panel.report(str(error), "failed")
             return
@@ -207,7 +209,7 @@ class DynamicClampTaskGui(TaskGui):
     def _stop(self) -> None:
         """End this dock's run or calibration at once. The Task Runner itself ignores Esc."""
         self._calibrator.cancel()
-        if self._attendant is not None and self._running:
+        if self._run_state is not None and self._running:
             self._halt()
             self.dev.stop()
 
@@ -223,7 +225,7 @@ class DynamicClampTaskGui(TaskGui):
 
     def disable(self) -> None:
         self._stop()
-        self._attendant = self._attendant if self._running else None
+        self._run_state = self._run_state if self._running else None
         super().disable()
 
     def saveState(self) -> dict[str, Any]:
@@ -238,9 +240,9 @@ class DynamicClampTaskGui(TaskGui):
     def prepareTaskStart(self) -> None:
         self._checker.cancel()
         self._stale, self._due = self._stale or self._checker.busy, 0.0
-        if self._attendant is not None:
-            self._follow(self._attendant)
-        self._attendant = RunState(self._cancelled, self._halt)
+        if self._run_state is not None:
+            self._follow(self._run_state)
+        self._run_state = RunState(self._cancelled, self._halt)
         self.showEvent(None)
         if not self.taskRunner.loopEnabled:
             self.panel.report("")
@@ -251,14 +253,14 @@ class DynamicClampTaskGui(TaskGui):
         except AECError as error:
             self.panel.report(f"Cannot run: {error}", "failed")
             raise
-        if self._attendant is not None:
-            command[ATTENDANT] = self._attendant
-            self._attendant.commands.append(command)
+        if self._run_state is not None:
+            command[RUN_STATE] = self._run_state
+            self._run_state.commands.append(command)
         return command
 
     def taskFinished(self) -> None:
-        if self._attendant is not None:
-            self._follow(self._attendant)
+        if self._run_state is not None:
+            self._follow(self._run_state)
         if self._last is not None and not self.taskRunner.loopEnabled:
             self.panel.plots.show_run(*self._last)
         self._last = None
@@ -266,7 +268,7 @@ class DynamicClampTaskGui(TaskGui):
     def quit(self) -> None:
         if self._closed:
             return
-        self._closed, ours = True, self._attendant is not None
+        self._closed, ours = True, self._run_state is not None
         super().quit()
         self._timer.stop()
         self._checker.abandon()
@@ -275,7 +277,7 @@ class DynamicClampTaskGui(TaskGui):
         self.taskRunner.sigTaskChanged.disconnect(self._outdated)
         if ours:  # The Task Runner's thread still has the sweep to store.
             self.taskRunner.taskThread.wait(_STORING_MS)
-        self._attendant = self._followed = None
+        self._run_state = self._followed = None
 
 
 class _Escaped(str):

@@ -41,7 +41,7 @@ def prepare_amplifiers(
 
 
 def board_of(
-    seats: Sequence[PreparedAmplifier],
+    amplifiers: Sequence[PreparedAmplifier],
     layout: ElectrodeAssignment,
     monitor: Mapping[str, Any] | None,
     real_time: bool,
@@ -52,11 +52,14 @@ def board_of(
             "The protocol copies a potential to a monitor output, and the config has none. Add a "
             "section 'monitorChannel' to it, or turn the monitor off."
         )
-    first = seats[0].clamp
+    first = amplifiers[0].clamp
     if is_virtual(first):
         # A rig that is given again stands for an ideal electrode in the same cell.
-        rigs = [(first if seat.passive else seat.clamp).amplifier.rig for seat in seats]
-        holding = [seat.holding for seat in seats]
+        rigs = [
+            (first if amplifier.passive else amplifier.clamp).amplifier.rig
+            for amplifier in amplifiers
+        ]
+        holding = [amplifier.holding for amplifier in amplifiers]
         return VirtualBoard(rigs, layout.timing, holding, real_time, paced=not real_time)
     daq = first.dm.getDevice(first.adapter.daq_name)
     if daq.config.get("mock"):
@@ -72,11 +75,11 @@ def board_of(
             gain=monitor.get("gain", 10.0),
             range=_reach(first.adapter.span("command")),
         )
-    return NIBoard([_headstage(seat, daq) for seat in seats], layout.timing, copy)
+    return NIBoard([_headstage(amplifier, daq) for amplifier in amplifiers], layout.timing, copy)
 
 
-def _headstage(seat: PreparedAmplifier, daq: Any) -> Headstage:
-    adapter, settings = seat.clamp.adapter, seat.settings
+def _headstage(amplifier: PreparedAmplifier, daq: Any) -> Headstage:
+    adapter, settings = amplifier.clamp.adapter, amplifier.settings
     primary, command = adapter.channels["primary"], adapter.channels["command"]
     # As in ACQ4's own sweeps: the channel's mode, or the DAQ's, or RSE.
     terminal = str(primary.get("mode") or daq.config.get("defaultAIMode") or "rse").lower()
@@ -87,7 +90,7 @@ def _headstage(seat: PreparedAmplifier, daq: Any) -> Headstage:
         terminal=terminal.replace("pseudodiff", "pseudo_diff"),
         range=_reach(adapter.span("primary")),
     )
-    if seat.passive:
+    if amplifier.passive:
         return Headstage(input=source, signal_path=settings.signal_path)
     output = Output(
         channel=command["channel"],
@@ -96,7 +99,7 @@ def _headstage(seat: PreparedAmplifier, daq: Any) -> Headstage:
         range=_reach(adapter.span("command")),
     )
     path = settings.signal_path
-    return Headstage(input=source, output=output, holding=seat.holding, signal_path=path)
+    return Headstage(input=source, output=output, holding=amplifier.holding, signal_path=path)
 
 
 def _reach(span: tuple[float, float]) -> float:

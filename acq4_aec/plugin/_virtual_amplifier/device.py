@@ -236,18 +236,18 @@ class VirtualAmplifier(PatchClamp):
         volts = state["holding"] / state["extCmdScale"]
         self.dm.getDevice(channel["device"]).setChannelValue(channel["channel"], volts, block=True)
 
-    def _catch_up(self, duration: float) -> None:
+    def catchUp(self, duration: float) -> None:
         """Let the electrode drift up to a sweep of `duration` (s) that begins now."""
         self.rig.wait(max(time.monotonic() - self._idle_since, 0.0))
         self._idle_since = time.monotonic() + duration
 
-    def _respond(self, volts: Array, dt: float) -> Array:
+    def respond(self, volts: Array, dt: float) -> Array:
         """Return the primary output for a command, both in volts at the DAQ."""
         state = self.getState()
         scale = state["extCmdScale"] * (state["mode"] != "I=0")
         limit = DAQ_RANGE * scale
         command, holding = volts * scale, min(max(state["holding"], -limit), limit)
-        self._catch_up(volts.size * dt)
+        self.catchUp(volts.size * dt)
         if state["mode"] == "VC":
             reading = clamp_current(
                 self.rig.cell, self.rig.electrode_resistance, command, dt, holding

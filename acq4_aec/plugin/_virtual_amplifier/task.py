@@ -41,7 +41,7 @@ class VirtualTask(MultiClampTask):
             self._write(np.full(self._daq_command["numPts"], volts), 1 / self._daq_command["rate"])
 
     def _write(self, volts: Array, dt: float) -> None:
-        self._output = self.dev._respond(volts, dt)
+        self._output = self.dev.respond(volts, dt)
 
     def _read(self, samples: int, rate: float) -> Array:
         return self._output

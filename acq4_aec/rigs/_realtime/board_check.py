@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
+from ..._progress import Progress, silent
 from ...clamp._controller import Controller
 from ...clamp._mechanisms.stimuli import Conductance
 from ...electrode._calibration.result import Calibration
@@ -56,7 +57,7 @@ def bring_up(
     *,
     duration: float = 2.0,
     seed: int | None = None,
-    progress: Callable[[str], None] = lambda words: None,
+    progress: Progress = silent,
 ) -> BoardCheckReport:
     """Time the loop at `rates` (Hz), and check a board of one electrode at `rate`.
 
@@ -66,10 +67,10 @@ def bring_up(
     report, dt = BoardCheckReport(), 1 / rate
     virtual = isinstance(board, VirtualBoard)
     paced = replace(board, real_time=True) if isinstance(board, VirtualBoard) else board
-    progress("Measuring offset and gain")
+    progress("Measuring offset and gain", 0.0)
     sound = _levels(loop, board, cell, dt, report)
     for each in sorted({rate, *rates}):
-        progress(f"Timing the loop at {each / 1e3:g} kHz")
+        progress(f"Timing the loop at {each / 1e3:g} kHz", 0.2)
         report.rates.append(_pace(loop, paced, each, duration))
     held = [row["rate"] for row in report.rates if row["holds"]]
     report.highest_rate = max(held, default=None)
@@ -80,7 +81,7 @@ def bring_up(
         )
     if not sound:
         return report
-    progress("Calibrating")
+    progress("Calibrating", 0.6)
     try:
         calibration = loop.calibrate(board, dt, duration=duration, seed=seed)
     except CalibrationError as error:
@@ -91,7 +92,7 @@ def bring_up(
     report.loop_delay = (latency + 0.5) * dt + calibration.delay
     report.electrode_resistance = calibration.electrode_resistance
     report.max_conductance = calibration.max_conductance(latency=latency)
-    progress("Injecting a known conductance")
+    progress("Injecting a known conductance", 0.9)
     _known_conductance(loop, board, cell, calibration, report)
     return report
 

@@ -103,7 +103,12 @@ class Output:
         return self.range * abs(self.gain) - abs(self.offset)
 
     def volts(self, current: float) -> float:
-        """Return the output (V) that makes `current` (A) flow."""
+        """Return the output (V) that makes `current` (A) flow.
+
+        Returns
+        -------
+        float
+        """
         return (current - self.offset) / self.gain
 
 
@@ -216,16 +221,31 @@ class NIBoard:
         return tuple(float(stage.holding) for stage in self.headstages)
 
     def limits(self, electrode: int = 0) -> tuple[float, float]:
-        """Return the largest potential that can be read (V) and current that can be sent (A)."""
+        """Return the largest potential that can be read (V) and current that can be sent (A).
+
+        Returns
+        -------
+        volts, amperes : float
+        """
         stage = self.headstages[electrode]
         return stage.input.limit, stage.output.limit if stage.output else 0.0
 
     def signal_path(self, electrode: int = 0) -> SignalPath:
-        """Return the path that an electrode's calibration must have been measured through."""
+        """Return the path that an electrode's calibration must have been measured through.
+
+        Returns
+        -------
+        SignalPath
+        """
         return replace(self.headstages[electrode].signal_path, timing=self.timing)
 
     def describe(self) -> dict[str, Any]:
-        """Return the wiring as built-in values, which a run stores."""
+        """Return the wiring as built-in values, which a run stores.
+
+        Returns
+        -------
+        dict
+        """
         return {"kind": "ni", **asdict(self)}
 
 
@@ -280,16 +300,31 @@ class VirtualBoard:
         return [k for k, rig in enumerate(self.rigs) if rig not in self.rigs[:k]]
 
     def limits(self, electrode: int = 0) -> tuple[float, float]:
-        """Return the largest potential that can be read (V) and current that can be sent (A)."""
+        """Return the largest potential that can be read (V) and current that can be sent (A).
+
+        Returns
+        -------
+        volts, amperes : float
+        """
         amplifier = self.rigs[electrode].amplifier
         return amplifier.input_range, amplifier.output_range if electrode in self.owners else 0.0
 
     def signal_path(self, electrode: int = 0) -> SignalPath:
-        """Return the path that an electrode's calibration must have been measured through."""
+        """Return the path that an electrode's calibration must have been measured through.
+
+        Returns
+        -------
+        SignalPath
+        """
         return replace(self.rigs[electrode].signal_path, timing=self.timing)
 
     def describe(self) -> dict[str, Any]:
-        """Return the rigs and the settings as built-in values, which a run stores."""
+        """Return the rigs and the settings as built-in values, which a run stores.
+
+        Returns
+        -------
+        dict
+        """
         rigs = [rig._provenance(rig.time)["virtual_rig"] for rig in self.rigs]
         return {"kind": "virtual", **vars(self), "rigs": rigs}
 

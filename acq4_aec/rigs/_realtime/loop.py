@@ -177,6 +177,10 @@ class Loop:
         The names are "time"; "voltage[k]", "raw[k]" and "current[k]" for cell k; the labels of the
         conductances and variables; "truth[k]" on virtual rigs; and "shift", as in a run's timing.
         There are none before `prepare` or after `result`.
+
+        Returns
+        -------
+        dict of ndarray
         """
         if (watch := self._watch) is None:
             return {}
@@ -192,6 +196,10 @@ class Loop:
 
         A trip, a stop or a failure is not raised: the run gives it as ``tripped``, and its kind as
         ``timing["ending"]``. Ctrl+C stops the sweep and is raised; this then gives its data.
+
+        Returns
+        -------
+        ClampRun
 
         Raises
         ------
@@ -217,7 +225,12 @@ class Loop:
     def run(
         self, board: Board, controller: Controller, duration: float, **options: Any
     ) -> ClampRun:
-        """`prepare` with these arguments, `start`, and return the `result`."""
+        """`prepare` with these arguments, `start`, and return the `result`.
+
+        Returns
+        -------
+        ClampRun
+        """
         self.prepare(board, controller, duration, **options)
         self.start()
         return self.result()
@@ -229,6 +242,10 @@ class Loop:
 
         It goes through the same calls as the closed loop, on one electrode while the others hold.
         `cancelled` is asked several times a second, and True raises ``CancelledError``.
+
+        Returns
+        -------
+        LoopRig
         """
         return LoopRig(self, checked_board(board), electrode, cancelled)
 
@@ -237,6 +254,10 @@ class Loop:
 
         The options are `duration` (s) and `amplitude` (A) of the noise, `seed`, `progress`,
         `cancelled`, and the keywords of `calibrate`.
+
+        Returns
+        -------
+        Calibration
         """
         rig = self.rig(board, electrode, cancelled=options.get("cancelled"))
         volts, amperes = board.limits(electrode)
@@ -307,11 +328,6 @@ class Loop:
             journal.remove()
         if journal is not None and self._run is not None:
             journal.remove_after(self._run.times)
-
-    def _when_finished(self, call: Callable[[], None]) -> None:
-        """Have the prepared sweep make a quick `call` at its end, from another thread."""
-        if self._watch is not None:
-            self._watch.last_call = call
 
     def _discard(self) -> None:
         if not self.done:

@@ -259,6 +259,10 @@ class Cell:
         """Return the complex impedance at the soma (Ω) at each `frequency` (Hz).
 
         It is that of the passive membrane, without spiking, h or synaptic conductances.
+
+        Returns
+        -------
+        ndarray of complex
         """
         s = 2j * np.pi * np.asarray(frequency, float)
         capacitance, leak, coupling = compartments(self)

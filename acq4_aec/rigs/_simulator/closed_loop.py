@@ -4,16 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import ExitStack
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numba import njit
 
 from ..._checks import Seed, finite, sample_count, seeded_generator
-from ..._errors import InputError, PathMismatchError
+from ..._errors import InputError
+from ..._path_match import mismatch
 from ...clamp._controller import Controller
 from ...clamp._engine.abi import USUAL, step
+from ...clamp._rig_limits import RigLimits
 from ...clamp._run import ClampRun
 from .records import SHORTEST_STEP
 from .rig import VirtualRig
@@ -52,6 +53,11 @@ def closed_loop(
         Give the loop the cell's true potential, as a perfect second electrode would.
     reset : bool
         False keeps the controller's present seeds, to compare two runs under the same noise.
+
+    Returns
+    -------
+    ClampRun
+        With the cells' true potentials beside the compensated ones.
     """
     rigs: list[Any] = list(rig) if isinstance(rig, list | tuple) else [rig]
     distinct = _checked_rigs(controller, rigs)
@@ -62,7 +68,8 @@ def closed_loop(
     controller.reset(None if reset else controller.seeds)
     if not controller._loop.allow_unstable:
         controller.require_stable(duration)
-    running = _copy_for(controller, rigs, ideal)
+    limits = RigLimits(voltage=[each.amplifier.input_range for each in rigs])
+    running = limits.copy_of(controller, "ideal" if ideal else "loop")
     engine = running._engine
 
     # The first electrode on each rig is the rig's own; the others only listen.
@@ -81,7 +88,7 @@ def closed_loop(
             _run(engine.handle, circuits, states, steps[start:], *wiring, *buffers)
         for k, each in enumerate(distinct):
             each._adopt(circuits[k], states[k], float(engine.holding[owners[k]]))
-    if running is not controller and running.tripped:
+    if running.tripped:
         controller.trip(running.tripped)
     timing = {"mode": "ideal electrode" if ideal else "simulated"}
     return ClampRun.from_rows(running, rows, truths=truths.T, timing=timing)
@@ -98,22 +105,10 @@ def _checked_rigs(controller: Controller, rigs: list[Any]) -> list[VirtualRig]:
             continue
         if rig in rigs[:k]:
             raise InputError(f"Electrode {k} shares a rig, so it must be passive: give it None.")
-        # The simulation aligns input and output alike in every timing mode.
-        if found := calibration.signal_path.differences(replace(rig.signal_path, timing=None)):
-            raise PathMismatchError(
-                f"The calibration belongs to another signal path: {'; '.join(found)}. "
-                "Calibrate again with the present settings."
-            )
+        mismatch(calibration, rig.signal_path, timing="ignored").refuse(
+            "The calibration", "Calibrate again with the present settings"
+        )
     return list(dict.fromkeys(rigs))
-
-
-def _copy_for(controller: Controller, rigs: list[VirtualRig], ideal: bool) -> Controller:
-    """Return a controller that knows where the rigs' inputs clip, and has the same seeds."""
-    ranges = [
-        min(cell.input_range or np.inf, rig.amplifier.input_range)
-        for cell, rig in zip(controller._cells, rigs, strict=True)
-    ]
-    return controller._variant("ideal" if ideal else "loop", input_range=ranges)
 
 
 @njit(cache=True, nogil=True, error_model="numpy")

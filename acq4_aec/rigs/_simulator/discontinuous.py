@@ -22,9 +22,10 @@ from ..._checks import finite, sample_count, signal
 from ..._errors import InputError
 from ...clamp._controller import Controller
 from ...clamp._engine.abi import USUAL, step
+from ...clamp._rig_limits import RigLimits
 from ...clamp._run import ClampRun
 from ...recording import Recording
-from .closed_loop import _BLOCK, _copy_for
+from .closed_loop import _BLOCK
 from .integrator import amplified, clip, compiled, gaussian, resistance
 from .parts import Electrode, require
 from .records import LIVE, SHORTEST_STEP
@@ -69,7 +70,12 @@ class DiscontinuousClamp:
             raise InputError(f"duty is {self.duty:g}. Give a share of the cycle, 0.05 to 0.95.")
 
     def record(self, current: ArrayLike, dt: float, holding: float = 0.0) -> Recording:
-        """Inject `current` and return what the amplifier gives. See `simulate`."""
+        """Inject `current` and return what the amplifier gives. See `simulate`.
+
+        Returns
+        -------
+        Recording
+        """
         return self.simulate(current, dt, holding).recording
 
     def simulate(self, current: ArrayLike, dt: float, holding: float = 0.0) -> SimulatedSweep:
@@ -77,6 +83,10 @@ class DiscontinuousClamp:
 
         The recording has the command as it was passed, not chopped. Its signal path has the
         timing "discontinuous", so that no calibration of the continuous mode is applied to it.
+
+        Returns
+        -------
+        SimulatedSweep
         """
         current = signal("current", current)
         blank = Recording(np.zeros(current.size), current, dt, holding=finite("holding", holding))
@@ -95,12 +105,16 @@ class DiscontinuousClamp:
 
         The controller's calibration only sets the tick: nothing is subtracted, and the run carries
         none. Limits and trips apply as ever. ``reset=False`` repeats the last sweep's noise.
+
+        Returns
+        -------
+        ClampRun
         """
         if not isinstance(controller, Controller) or len(controller.calibrations) != 1:
             raise InputError(f"Give a Controller for one cell, not {controller!r}.")
         count = sample_count(duration, controller.dt)
         controller.reset(None if reset else controller.seeds)
-        running = _copy_for(controller, [self.rig], ideal=True)
+        running = RigLimits(voltage=[self.rig.amplifier.input_range]).copy_of(controller, "ideal")
         engine = running._engine
         rows = np.empty((count, len(engine.columns)))
         out = self._play(np.zeros(count), controller.dt, float(engine.holding[0]), engine, rows)

@@ -134,7 +134,12 @@ class VirtualRig:
     def record(
         self, current: ArrayLike, dt: float, holding: float = 0.0, *, resume: bool = False
     ) -> Recording:
-        """Inject `current` and return what the amplifier gives. See `simulate`."""
+        """Inject `current` and return what the amplifier gives. See `simulate`.
+
+        Returns
+        -------
+        Recording
+        """
         return self.simulate(current, dt, holding, resume=resume).recording
 
     def simulate(
@@ -152,6 +157,10 @@ class VirtualRig:
             The current (A) under which the circuit stood at steady state before the sweep.
         resume : bool
             Go on from where the last sweep ended instead, as the next block of one recording.
+
+        Returns
+        -------
+        SimulatedSweep
         """
         current = signal("current", current)
         # A Recording checks units and rate; do that before the rig has moved.

@@ -38,7 +38,12 @@ class SimulatedSweep:
     electrode_resistance: Array
 
     def plot(self) -> Figure:
-        """Draw the recording with the true potential, and return the matplotlib figure."""
+        """Draw the recording with the true potential, and return the matplotlib figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         from ..._viz.calibration import recording_figure
 
         return recording_figure(self.recording, truth=self.membrane)

@@ -141,7 +141,7 @@ class AnalysisTab(QtWidgets.QWidget):
             self.progress.setValue(round(100 * min(fraction, 0.97)))
 
     def _last_test(self) -> MembraneTest | None:
-        key = self._panel.station.name, MembraneTest.title
+        key = self._panel.channel.name, MembraneTest.title
         test = self._panel.bench.results.get(key, (None, ""))[0]
         return test if isinstance(test, MembraneTest) else None
 

@@ -20,7 +20,7 @@ from ...electrode.bench._live_calibration import PreparedRig
 from ...recording import Recording
 from ...rigs import VirtualRig
 
-_BLOCK = 0.1  # seconds of a sweep that the virtual station delivers at a time
+_BLOCK = 0.1  # seconds of a sweep that the virtual channel delivers at a time
 _UNSAVED = NotSaved("Nothing was saved: the demo has no storage directory.")
 
 
@@ -94,9 +94,9 @@ class VirtualChannel:
 class _BlockRig:
     """Runs a sweep block by block, so that it can be watched and cancelled."""
 
-    def __init__(self, station: VirtualChannel, cancelled: Callable[[], bool]) -> None:
-        self._circuit, self._paced = station.circuit, station.paced
-        self.holding, self.cancelled = station.holding, cancelled
+    def __init__(self, channel: VirtualChannel, cancelled: Callable[[], bool]) -> None:
+        self._circuit, self._paced = channel.circuit, channel.paced
+        self.holding, self.cancelled = channel.holding, cancelled
         self.voltage_limit = self._circuit.amplifier.input_range
         self.current_limit = self._circuit.amplifier.output_range
         self.on_progress: Callable[[float], None] | None = None

@@ -127,7 +127,7 @@ class BenchTab(QtWidgets.QWidget):
         self.choice.setCurrentRow(0)
         self.choice.currentRowChanged.connect(self._show)
 
-    def station_changed(self) -> None:
+    def channel_changed(self) -> None:
         self._show()
 
     def refresh(self) -> None:
@@ -136,7 +136,7 @@ class BenchTab(QtWidgets.QWidget):
         self.choice.setEnabled(not self._running)
 
     def _key(self) -> tuple[str, str]:
-        return self._panel.station.name, self.choice.currentItem().text()
+        return self._panel.channel.name, self.choice.currentItem().text()
 
     def _run(self) -> None:
         panel, name = self._panel, self._key()[1]
@@ -148,7 +148,7 @@ class BenchTab(QtWidgets.QWidget):
             if (value := self.fields[name][option.keyword].get()) is not None:
                 options[option.keyword] = option.convert(value)
         self._running = name
-        work = partial(_RECIPES[name].run, panel.station, panel.interval(), options)
+        work = partial(_RECIPES[name].run, panel.channel, panel.interval(), options)
         panel.worker.start(name, work, self._done, self._progressed)
         self.report.write("Measuring…", text=_RECIPES[name].purpose)
 

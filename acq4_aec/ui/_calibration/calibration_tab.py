@@ -61,14 +61,14 @@ class CalibrationTab(QtWidgets.QWidget):
         for field in (self.expert.kernel_length, self.expert.tail_start):
             field.valueChanged.connect(self._settings_changed)
 
-    def station_changed(self) -> None:
-        defaults = self._panel.station.defaults()
+    def channel_changed(self) -> None:
+        defaults = self._panel.channel.defaults()
         self.expert.duration.put(defaults.get("duration", NOISE_DURATION))
         self.expert.amplitude.put(defaults.get("amplitude"))
         self.show_active()
 
     def show_active(self) -> None:
-        self._active = cal = self._panel.station.calibration
+        self._active = cal = self._panel.channel.calibration
         validation, errors = self._known.get(cal, (None, {})) if cal else (None, {})
         self._source = jobs.CalibrationAttempt(cal, cal.findings if cal else (), validation, errors)
         self._show(self._source)
@@ -76,20 +76,20 @@ class CalibrationTab(QtWidgets.QWidget):
     def calibrate(self) -> None:
         expert, panel = self.expert, self._panel
         options = {"duration": expert.duration.get(), **expert.stimulus(), **expert.analysis()}
-        work = partial(jobs.calibrate_once, panel.station, panel.interval(), options)
+        work = partial(jobs.calibrate_once, panel.channel, panel.interval(), options)
         self._measuring = True
         self.grid.draw(kernel_charts(None) + trace_charts(None))
         panel.worker.start("Calibrating", work, self._measured, self._progressed)
 
     def check(self) -> None:
-        station, holding = self._panel.station, self.expert.stimulus()["holding"]
-        if station.calibration is not None:
-            work = partial(jobs.check_again, station, station.calibration, holding)
+        channel, holding = self._panel.channel, self.expert.stimulus()["holding"]
+        if channel.calibration is not None:
+            work = partial(jobs.check_again, channel, channel.calibration, holding)
             self._panel.worker.start("Checking", work, self._checked)
 
     def refresh(self) -> None:
         busy = self._panel.worker.busy
-        if not busy and self._panel.station.calibration is not self._active:
+        if not busy and self._panel.channel.calibration is not self._active:
             self.show_active()
         if not busy and self._reanalyse_wanted:
             self._reanalyse_wanted = False
@@ -114,7 +114,7 @@ class CalibrationTab(QtWidgets.QWidget):
 
     def _arrived(self, attempt: jobs.CalibrationAttempt) -> None:
         self._measuring = False
-        self._active, self._source = self._panel.station.calibration, attempt
+        self._active, self._source = self._panel.channel.calibration, attempt
         self._show(attempt)
 
     def _measured(self, job: BackgroundJob) -> None:
@@ -140,7 +140,7 @@ class CalibrationTab(QtWidgets.QWidget):
 
     def _adopt(self) -> None:
         if (calibration := self.shown.calibration) is not None:
-            work = partial(_adopt, self._panel.station, calibration)
+            work = partial(_adopt, self._panel.channel, calibration)
             self._panel.worker.start("Saving", work, lambda job: self.show_active())
 
     def _show(self, attempt: jobs.CalibrationAttempt) -> None:
@@ -153,8 +153,8 @@ class CalibrationTab(QtWidgets.QWidget):
         return verdict_of(self.shown.findings) == "failed"
 
     def _write(self) -> None:
-        station, shown, cal = self._panel.station, self.shown, self.shown.calibration
-        extra = [] if station.switches_bridge else [_BRIDGE_BY_HAND]
+        channel, shown, cal = self._panel.channel, self.shown, self.shown.calibration
+        extra = [] if channel.switches_bridge else [_BRIDGE_BY_HAND]
         findings = [*shown.findings, *extra]
         if self._measuring:
             self.report.write("Calibrating…", text="Esc or Cancel stops the noise.", findings=extra)
@@ -166,10 +166,10 @@ class CalibrationTab(QtWidgets.QWidget):
         elif cal is None:
             self.report.write("Not calibrated", "", self._message or _WELCOME, findings)
         else:
-            active, entry = cal is self._active, station.history.find(cal)
+            active, entry = cal is self._active, channel.history.find(cal)
             doubts = self._panel.doubts if active else ()
             verdict, headline = calibration_verdict(cal, doubts)
-            text = _meaning(cal, active, station.enabled, bool(doubts))
+            text = _meaning(cal, active, channel.enabled, bool(doubts))
             if self._message and not doubts:
                 text = f"{self._message} {text}"
             tables = _tables(cal, shown)
@@ -178,8 +178,8 @@ class CalibrationTab(QtWidgets.QWidget):
             )
 
 
-def _adopt(station: Any, calibration: Calibration, job: BackgroundJob) -> None:
-    station.adopt(calibration)
+def _adopt(channel: Any, calibration: Calibration, job: BackgroundJob) -> None:
+    channel.adopt(calibration)
 
 
 def _refusal(error: AECError) -> jobs.CalibrationAttempt:

@@ -46,28 +46,28 @@ class HistoryTab(QtWidgets.QWidget):
         layout.addWidget(self.table, 2)
         layout.addLayout(row)
 
-    def station_changed(self) -> None:
+    def channel_changed(self) -> None:
         self.message.clear()
 
     def refresh(self) -> None:
-        station = self._panel.station
-        state = (station.history.entries, station.calibration)
+        channel = self._panel.channel
+        state = (channel.history.entries, channel.calibration)
         if state != self._state and self.isVisible():
             self._state, self._entries = state, state[0][::-1]
             self._fill(state[1])
             self.grid.draw(_charts(*state))
         idle, chosen = not self._panel.worker.busy, self._selected()
-        self.use.setEnabled(idle and chosen not in (None, station.calibration))
+        self.use.setEnabled(idle and chosen not in (None, channel.calibration))
         self.load.setEnabled(idle)
 
     def open(self, path: str) -> None:
         """Make the calibration in a file the active one."""
         try:
-            self._panel.station.calibration = calibration = Calibration.load(path)
+            self._panel.channel.calibration = calibration = Calibration.load(path)
         except AECError as error:
             self.message.setText(str(error))
         else:
-            self._panel.station.history.add(calibration, None, f"Loaded from {path}")
+            self._panel.channel.history.add(calibration, None, f"Loaded from {path}")
             self.message.clear()
         self._panel.refresh()
 
@@ -81,7 +81,7 @@ class HistoryTab(QtWidgets.QWidget):
         return self._entries[rows[0]].calibration if rows else None
 
     def _use(self) -> None:
-        self._panel.station.calibration = self._selected()
+        self._panel.channel.calibration = self._selected()
         self.message.clear()
         self._panel.refresh()
 

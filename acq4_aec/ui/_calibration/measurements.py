@@ -53,39 +53,39 @@ class CalibrationAttempt:
 
 
 def calibrate_once(
-    station: AmplifierChannel, dt: float, options: dict[str, Any], job: BackgroundJob
+    channel: AmplifierChannel, dt: float, options: dict[str, Any], job: BackgroundJob
 ) -> CalibrationAttempt:
     """Probe, inject noise, fit, validate on a fresh sweep, and only then adopt the result."""
     validations: list[Validation] = []
     try:
-        with _taken(station, options, job) as (rig, options):
+        with _taken(channel, options, job) as (rig, options):
             rig.on_samples = _kernel_watcher(dt, job)
             calibration = calibrate_and_validate(rig, dt, validated=validations.append, **options)
             # Before the amplifier is released, so that a sweep that was waiting uses it.
-            station.adopt(calibration)
+            channel.adopt(calibration)
         # The verdict is shown at once; the error bars follow.
         job.partial = attempt = CalibrationAttempt(
             calibration, calibration.findings, validations[0]
         )
         attempt = replace(attempt, errors=standard_errors(calibration))
     except CalibrationError as error:
-        note = station.keep(error.rejected) if error.rejected else ""
+        note = channel.keep(error.rejected) if error.rejected else ""
         validation = validations[0] if validations else None
         attempt = CalibrationAttempt(error.rejected, error.findings, validation, note=note)
     if attempt.validation is not None:
-        station.keep(attempt.validation)
+        channel.keep(attempt.validation)
     return attempt
 
 
 def check_again(
-    station: AmplifierChannel, cal: Calibration, holding: float | None, job: BackgroundJob
+    channel: AmplifierChannel, cal: Calibration, holding: float | None, job: BackgroundJob
 ) -> CalibrationAttempt:
     """Validate a calibration on a fresh sweep, and remember any doubt that this raises."""
-    with _taken(station, {"holding": holding}, job) as (rig, options):
+    with _taken(channel, {"holding": holding}, job) as (rig, options):
         job.report("validation", 0.5)
         validation = validate(rig, cal, **options)
-    station.history.question(cal, validation.findings, afresh=True)
-    station.keep(validation)
+    channel.history.question(cal, validation.findings, afresh=True)
+    channel.keep(validation)
     # Signs of a change go to the banner; clipping concerns this sweep alone.
     clipping = tuple(finding for finding in validation.findings if finding.code == "clipped")
     return CalibrationAttempt(cal, cal.findings + clipping, validation, standard_errors(cal))
@@ -113,35 +113,35 @@ def reanalyse(
 
 def run_check(
     function: Callable[..., Check],
-    station: AmplifierChannel,
+    channel: AmplifierChannel,
     dt: float,
     options: dict[str, Any],
     job: BackgroundJob,
 ) -> tuple[Check, str]:
     """Run a bench check on the rig; return it, and where it was stored."""
-    with _taken(station, options, job) as (rig, options):
+    with _taken(channel, options, job) as (rig, options):
         check = function(rig, dt, **options)
-    return check, station.keep(check)
+    return check, channel.keep(check)
 
 
 def run_plateau(
-    station: AmplifierChannel, dt: float, options: dict[str, Any], job: BackgroundJob
+    channel: AmplifierChannel, dt: float, options: dict[str, Any], job: BackgroundJob
 ) -> tuple[Check, str]:
     """Map the active calibration's own noise, or inject some if there is none."""
-    if (cal := station.calibration) is None or cal.recording is None:
-        return run_check(plateau_map, station, dt, options, job)
+    if (cal := channel.calibration) is None or cal.recording is None:
+        return run_check(plateau_map, channel, dt, options, job)
     job.report("analysis", 0.5)
     check = plateau_map(cal.recording, cancelled=job.stop.is_set)
     return check, "From the active calibration's noise; nothing was injected."
 
 
 def run_live(
-    station: AmplifierChannel, dt: float, options: dict[str, Any], job: BackgroundJob
+    channel: AmplifierChannel, dt: float, options: dict[str, Any], job: BackgroundJob
 ) -> tuple[Check, str]:
     """Put kernel after kernel into ``job.partial`` until it is stopped."""
     started = time.monotonic()
     try:
-        with _taken(station, options, job) as (rig, options):
+        with _taken(channel, options, job) as (rig, options):
             for job.partial in watch_kernel(rig, dt, **options):
                 job.report("noise", elapsed := (time.monotonic() - started) / LIVE_LIMIT)
                 if elapsed >= 1:
@@ -154,10 +154,10 @@ def run_live(
 
 @contextmanager
 def _taken(
-    station: AmplifierChannel, options: dict[str, Any], job: BackgroundJob
+    channel: AmplifierChannel, options: dict[str, Any], job: BackgroundJob
 ) -> Iterator[tuple[PreparedRig, dict[str, Any]]]:
     """Take the rig, and complete `options` with its holding current and the job's hooks."""
-    with station.rig(job.stop.is_set) as rig:
+    with channel.rig(job.stop.is_set) as rig:
         holding = rig.holding if options.get("holding") is None else options["holding"]
         hooks = {"progress": job.report, "cancelled": rig.cancelled}
         yield rig, {**options, "holding": holding, **hooks}

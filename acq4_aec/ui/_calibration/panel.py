@@ -48,11 +48,11 @@ _BANNER = f"""#banner {{
 
 
 class CalibrationPanel(QtWidgets.QWidget):
-    """Calibrates and checks any of `stations`, of which there must be at least one.
+    """Calibrates and checks any of `channels`, of which there must be at least one.
 
     Attributes
     ----------
-    station : Station
+    channel : AmplifierChannel
         The one that is selected.
     worker : Worker
         Runs whatever takes time, one job at a time.
@@ -60,10 +60,10 @@ class CalibrationPanel(QtWidgets.QWidget):
         What the warning banner shows.
     """
 
-    def __init__(self, stations: Sequence[AmplifierChannel]) -> None:
+    def __init__(self, channels: Sequence[AmplifierChannel]) -> None:
         super().__init__()
-        self._stations = list(stations)
-        self.station = self._stations[0]
+        self._channels = list(channels)
+        self.channel = self._channels[0]
         self.doubts: list[Finding] = []
         self.worker = Worker(self)
         self.tabs = QtWidgets.QTabWidget()
@@ -86,21 +86,21 @@ class CalibrationPanel(QtWidgets.QWidget):
     def add_tab(self, title: str, tab: Any) -> None:
         """Add any widget as a tab.
 
-        If it has them, its ``station_changed()`` is called now and when another amplifier is
+        If it has them, its ``channel_changed()`` is called now and when another amplifier is
         chosen, and its ``refresh()`` several times a second. It may use `worker` for slow work.
         """
         self.tabs.addTab(tab, title)
-        if hasattr(tab, "station_changed"):
-            tab.station_changed()
+        if hasattr(tab, "channel_changed"):
+            tab.channel_changed()
 
     def select(self, name: str) -> None:
-        """Turn to the station of this name, unless a measurement is running."""
+        """Turn to the channel of this name, unless a measurement is running."""
         if not self.worker.busy:
             self.chooser.setCurrentText(name)
 
     def interval(self) -> float:
         """Return the sampling interval for the next measurement (s)."""
-        return 1 / (self.main.expert.rate.get() or self.station.defaults()["rate"])
+        return 1 / (self.main.expert.rate.get() or self.channel.defaults()["rate"])
 
     def shut_down(self) -> None:
         """Stop any measurement and all refreshing, without waiting."""
@@ -113,11 +113,11 @@ class CalibrationPanel(QtWidgets.QWidget):
         super().keyPressEvent(event)
 
     def refresh(self, *_: Any) -> None:
-        """Bring everything up to date with the station and the worker."""
-        self.doubts = self.station.doubts()
+        """Bring everything up to date with the channel and the worker."""
+        self.doubts = self.channel.doubts()
         self._tell_tabs("refresh")
-        cal, job = self.station.calibration, self.worker.job
-        self.switch.setChecked(self.station.enabled)
+        cal, job = self.channel.calibration, self.worker.job
+        self.switch.setChecked(self.channel.enabled)
         for control in (self.chooser, self.calibrate):
             control.setEnabled(job is None)
         self.check.setEnabled(job is None and cal is not None)
@@ -143,7 +143,7 @@ class CalibrationPanel(QtWidgets.QWidget):
 
     def _make_bar(self) -> Any:
         self.chooser = QtWidgets.QComboBox(toolTip="The amplifier")
-        self.chooser.addItems([station.name for station in self._stations])
+        self.chooser.addItems([channel.name for channel in self._channels])
         self.chooser.currentIndexChanged.connect(self._choose)
         self.calibrate = button("Calibrate", "Measure the electrode with noise", self._calibrate)
         self.calibrate.setStyleSheet(_MAIN_BUTTON)
@@ -177,8 +177,8 @@ class CalibrationPanel(QtWidgets.QWidget):
                 getattr(tab, method)()
 
     def _choose(self, index: int) -> None:
-        self.station = self._stations[index]
-        self._tell_tabs("station_changed")
+        self.channel = self._channels[index]
+        self._tell_tabs("channel_changed")
         self.refresh()
 
     def _calibrate(self) -> None:
@@ -190,8 +190,8 @@ class CalibrationPanel(QtWidgets.QWidget):
         self.main.check()
 
     def _switched(self, checked: bool) -> None:
-        self.station.enabled = checked
+        self.channel.enabled = checked
 
     def _same_cell(self) -> None:
-        self.station.history.same_cell(self.station.calibration)
+        self.channel.history.same_cell(self.channel.calibration)
         self.refresh()

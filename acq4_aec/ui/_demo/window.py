@@ -35,24 +35,24 @@ class DemoWindow(QtWidgets.QWidget):
     def __init__(self, preset: str = "sharp", seed: int | None = None, paced: bool = True) -> None:
         super().__init__(windowTitle="AEC calibration on a virtual rig")
         other = "sharp" if VirtualRig(preset).cell.tree else "pyramidal"
-        self._stations = [
+        self._channels = [
             VirtualChannel(VirtualRig(name, seed=seed), _NAMES[name], paced=paced)
             for name in (preset, other)
         ]
         self._cells = {
             each: each.circuit.cell if each.circuit.cell.resistance else Cell()
-            for each in self._stations
+            for each in self._channels
         }
-        self.panel = CalibrationPanel(self._stations)
-        self.knobs = knobs = RigControls(lambda: self.station.circuit, rows=20)
+        self.panel = CalibrationPanel(self._channels)
+        self.knobs = knobs = RigControls(lambda: self.channel.circuit, rows=20)
         knobs.grid.setVerticalSpacing(6)
         knobs.add_switch(
-            "In a cell", lambda: self.station.circuit.cell.resistance > 0, self._impale
+            "In a cell", lambda: self.channel.circuit.cell.resistance > 0, self._impale
         )
-        knobs.add_dial("Holding", lambda: self.station.holding, self._hold, *HOLDING_SCALE)
+        knobs.add_dial("Holding", lambda: self.channel.holding, self._hold, *HOLDING_SCALE)
         knobs.add_parts()
         knobs.add_switch(
-            "Manual bridge", lambda: not self.station.switches_bridge, self._manual_bridge
+            "Manual bridge", lambda: not self.channel.switches_bridge, self._manual_bridge
         )
         box = QtWidgets.QGroupBox("Virtual rig")
         QtWidgets.QVBoxLayout(box).addWidget(knobs)
@@ -66,20 +66,20 @@ class DemoWindow(QtWidgets.QWidget):
         self.resize(1300, 680)
 
     @property
-    def station(self) -> VirtualChannel:
+    def channel(self) -> VirtualChannel:
         """The rig that is chosen in the panel."""
-        return self._stations[self.panel.chooser.currentIndex()]
+        return self._channels[self.panel.chooser.currentIndex()]
 
     def _hold(self, current: float) -> None:
-        self.station.holding = current
+        self.channel.holding = current
 
     def _impale(self, inside: bool) -> None:
-        self.station.circuit.cell = self._cells[self.station] if inside else preset_parts("bath")[1]
+        self.channel.circuit.cell = self._cells[self.channel] if inside else preset_parts("bath")[1]
         if inside:
-            self.station.history.begin_cell("the electrode has entered a cell")
+            self.channel.history.begin_cell("the electrode has entered a cell")
 
     def _manual_bridge(self, manual: bool) -> None:
-        self.station.switches_bridge = not manual
+        self.channel.switches_bridge = not manual
 
     def closeEvent(self, event: Any) -> None:
         self.panel.shut_down()

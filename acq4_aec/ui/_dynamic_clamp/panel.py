@@ -120,7 +120,7 @@ class LoopPanel(QtWidgets.QWidget):
         """Say what became of the last sweep or calibration."""
         self.outcome.say(text, verdict)
 
-    def show_outlook(
+    def show_precheck(
         self, cells: Sequence[StatusLine], margins: Sequence[StatusLine], advice: StatusLine
     ) -> None:
         """Show how each electrode stands, the stability margin, and what to do before a run."""

@@ -1,0 +1,204 @@
+"""What a DynamicClamp shares with its tasks and its dock: config, loop and calibrations."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from dataclasses import replace
+from typing import Any
+
+from ..._checks import positive
+from ..._errors import AECError, InputError
+from ..._progress import Progress
+from ...clamp import ClampRun, Controller
+from ...clamp._mechanisms.time_courses import MAX_CELLS
+from ...recording import SignalPath
+from ...rigs import Loop, Monitor
+from ...rigs._realtime.boards import HARDWARE_TIMED, Board
+from .._aec_clamp.device import AECClamp
+from .._config import check_keys, find_device, switch
+from .calibration_cache import CalibrationCache, SelectedCalibration
+from .command import ElectrodeAssignment, SweepCommand, names_in, read_layout, read_request
+from .wiring import is_virtual
+
+_KEYS = ("driver", "clamps", "clamp", "timing", "rate", "maxCurrent", "monitorChannel", "realTime")
+_CLOSING_TIME = 10.0  # s that ACQ4's exit waits for a sweep to be stored
+
+
+class TaskLoop(Loop):
+    """A `Loop` with what only an ACQ4 task needs.
+
+    Attributes
+    ----------
+    only_stopped : bool
+        Whether the last `result` was cut short by `stop`, with nothing else amiss.
+    """
+
+    only_stopped = False
+
+    def prepare_task(
+        self,
+        board: Board,
+        controller: Controller,
+        duration: float,
+        progress: Progress,
+        *,
+        judged: bool,
+        folder: str | None,
+        finished: Callable[[], None],
+    ) -> None:
+        """`prepare` with the controller's present seeds.
+
+        Parameters
+        ----------
+        judged : bool
+            Whether this sweep is already known to be stable.
+        folder : str or None
+            Where it is written as it goes; by default the recovery folder.
+        finished : callable
+            Called at its end, from another thread. It must be quick.
+        """
+        self._prepare(board, controller, duration, False, progress, judged, folder)
+        if self._watch is not None:
+            self._watch.last_call = finished
+
+    def result(self) -> ClampRun:
+        watch, self.only_stopped = self._watch, False
+        run = super().result()
+        if watch is not None:
+            self.only_stopped = watch.ending.kind == "stopped" and not watch.ending.tripped
+        return run
+
+    def saving(self) -> AbstractContextManager[Any]:
+        """Return a context in which the task stores the last run."""
+        return self._saving()
+
+
+class LoopHost:
+    """The checked config of the DynamicClamp called `name`, and the right to use its loop.
+
+    Attributes
+    ----------
+    rate : float
+        The last sweep's (Hz), or else the config's.
+    ceiling : float
+        The current that no protocol may exceed (A).
+    """
+
+    def __init__(self, manager: Any, config: dict[str, Any], name: str) -> None:
+        self.name, where = name, f"DynamicClamp {name!r}"
+        check_keys(where, config, _KEYS)
+        self.clamps = _clamps(manager, where, config)
+        first = next(iter(self.clamps.values()))
+        self.daq, self.virtual = first.adapter.daq_name, is_virtual(first)
+        self.timing = read_layout(config, list(self.clamps), HARDWARE_TIMED).timing
+        self.rate = positive(f"{where}: rate", config.get("rate", 10e3))
+        self.ceiling = positive(f"{where}: maxCurrent", config.get("maxCurrent", 1e-6))
+        if self.ceiling > 1e-6:
+            raise InputError(f"{where}: maxCurrent is {self.ceiling:g} A. 2 nA is 2e-9.")
+        self.real_time = switch(f"{where}: realTime", config.get("realTime", False))
+        self.monitor = _monitor(where, config.get("monitorChannel"), self.daq, self.virtual)
+        self.calibrations, self.loop = CalibrationCache(), TaskLoop()
+        self._busy, self.closed = threading.Lock(), False
+        self._interrupt: Callable[[], None] | None = None
+
+    @property
+    def busy(self) -> bool:
+        """Whether a sweep or a calibration has the loop."""
+        return self._busy.locked()
+
+    def stop(self) -> None:
+        """End whatever has the loop. Any thread may call this."""
+        if (interrupt := self._interrupt) is not None:
+            interrupt()
+            self.loop.stop()
+
+    def close(self) -> None:
+        """Stop, refuse further work, and end the loop's process."""
+        self.closed = True
+        self.stop()
+        # The thread that has the amplifiers stores its sweep and restores them.
+        if self._busy.acquire(timeout=_CLOSING_TIME):
+            self._busy.release()
+        self.loop.close()
+
+    def layout(self, command: dict[str, Any]) -> ElectrodeAssignment:
+        return read_layout(command, list(self.clamps), self.timing)
+
+    def request(self, command: Any) -> SweepCommand:
+        return read_request(command, list(self.clamps), self.timing)
+
+    def locks(self, layout: ElectrodeAssignment) -> list[str]:
+        amplifiers = [self.clamps[name].amplifier.name() for name in layout.electrodes]
+        return [self.name, self.daq, *layout.electrodes, *amplifiers]
+
+    @contextmanager
+    def claim(self, layout: ElectrodeAssignment, interrupt: Callable[[], None]) -> Iterator[None]:
+        """Have the loop alone, with test pulses paused. Enter it before locking any device."""
+        if not self._busy.acquire(blocking=False):
+            raise AECError(f"{self.name} is already running or calibrating. Wait, or press Esc.")
+        try:
+            self._interrupt = interrupt
+            if self.closed:
+                raise AECError(f"{self.name} has been shut down.")
+            with ExitStack() as undo:
+                for name in layout.electrodes:
+                    undo.enter_context(self.clamps[name].testPulsePaused())
+                yield
+        finally:
+            self._interrupt = None
+            self._busy.release()
+
+    def choices(
+        self, layout: ElectrodeAssignment, dt: float, paths: Sequence[SignalPath] | None = None
+    ) -> list[SelectedCalibration]:
+        """Choose each electrode's calibration. Without `paths`, the amplifiers are asked."""
+        found = []
+        for k, name in enumerate(layout.electrodes):
+            clamp = self.clamps[name]
+            if name in layout.passive:
+                found.append(SelectedCalibration())
+            else:
+                path = _expected_path(clamp) if paths is None else paths[k]
+                found.append(self.calibrations.choose(clamp, layout.timing, dt, path))
+        return found
+
+
+def _expected_path(clamp: AECClamp) -> SignalPath:
+    """The path that a sweep would find, as far as it is known without waiting."""
+    if (settings := clamp.adapter.poll()) is None:
+        return SignalPath()
+    path = settings.signal_path
+    return replace(path, bridge=0.0) if path.bridge else path
+
+
+def _clamps(manager: Any, where: str, config: dict[str, Any]) -> dict[str, AECClamp]:
+    key = "clamp" if "clamp" in config and "clamps" not in config else "clamps"
+    names = names_in(config.get(key, ()))
+    if not 1 <= len(set(names)) == len(names) <= MAX_CELLS:
+        raise InputError(
+            f"{where} needs the key 'clamps', with 1 to {MAX_CELLS} different AECClamps, as "
+            f"in clamps: ['Clamp1']. It has {list(names)}."
+        )
+    clamps = {name: find_device(manager, where, {key: name}, key) for name in names}
+    for name, clamp in clamps.items():
+        if not isinstance(clamp, AECClamp):
+            raise InputError(f"{where}: {name!r} is not an AECClamp. Name the one that wraps it.")
+    daqs = {c.getDAQName(role) for c in clamps.values() for role in ("primary", "command")}
+    if len(daqs) > 1 or len({is_virtual(clamp) for clamp in clamps.values()}) > 1:
+        raise InputError(
+            f"{where}: {', '.join(names)} must be on one DAQ, and all real or all virtual. "
+            "Give the others a DynamicClamp of their own."
+        )
+    return clamps
+
+
+def _monitor(where: str, config: Any, daq: str, virtual: bool) -> dict[str, Any] | None:
+    if config is None:
+        return None
+    check_keys(f"{where}: monitorChannel", config, ["device", "channel", "type", "gain"])
+    if virtual or config.get("device", daq) != daq:
+        raise InputError(f"{where}: monitorChannel must be an output of the clamps' real board.")
+    Monitor(channel=config.get("channel"), gain=config.get("gain", 10.0))
+    return dict(config)

@@ -1,26 +1,22 @@
-"""An RC ladder behind a Bessel filter and a delay: its response, and its two ends.
-
-Any ladder's impedance is a sum of modes, ``Σ R[k] / (1 + s τ[k])`` (Foster's form), which is what
-gets fitted. Turning the modes back into a ladder (Cauer's form) shows where the capacitance jumps
-from the pipette's to the cell's, and so what share of each mode lies across the electrode.
-"""
+"""A linear circuit as a sum of modes, ``Σ R[k] / (1 + s τ[k])``, behind a filter and a delay."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import linalg
 from scipy.signal import besselap
 
 from .._checks import Array
 
-MAX_ELECTRODE_TAU = 3e-3
-_MIN_MEMBRANE_TAU = 1e-3
-_MIN_CELL_CAPACITANCE = 2e-12
+MAX_ELECTRODE_TAU = 3e-3  # s; twice that of the slowest pipette in Brette et al. (2009)
+# Group delay times corner frequency of a Bessel filter, by its number of poles.
+BESSEL_DELAYS = {2: 0.2167, 4: 0.336, 8: 0.506}
+_MODES = ("resistances", "taus", "membrane")
 
 
 @cache
@@ -35,110 +31,63 @@ def _bessel(order: int) -> tuple[NDArray[np.complex128], NDArray[np.complex128],
     return poles[upper], doubled[upper], polynomial / polynomial[-1]
 
 
-def mode_steps(times: Array, taus: Array, filter_delay: Array, order: int) -> Array:
-    """Unit step response of each mode behind the filter, for a batch of circuits.
-
-    Shapes: `times` (batch, samples), `taus` (batch, modes), `filter_delay` (batch,); the result
-    is (batch, samples, modes).
-    """
-    unit_poles, residues, polynomial = _bessel(order)
-    elapsed = np.maximum(times, 0.0)[:, :, None]
-    poles = unit_poles / filter_delay[:, None]
-    gain = 1 / np.polyval(polynomial, -filter_delay[:, None] / taus)
-    weights = residues[:, None] / (1 + poles[:, :, None] * taus[:, None, :])
-    settling = (np.exp(elapsed * poles[:, None, :]) @ weights).real
-    return 1 - gain[:, None, :] * np.exp(-elapsed / taus[:, None, :]) + settling
-
-
-@dataclass(frozen=True)
-class Parts:
-    """A circuit cut at the electrode's tip."""
-
-    membrane_modes: Array  # amplitude of each mode in the membrane potential (Ω)
-    electrode_tau: float
-    membrane_tau: float
-    odds: Array | None
-    doubt: float  # of the resistances, from not knowing where the tip is (Ω)
-
-    @property
-    def sections(self) -> int:
-        """How many nodes are the electrode's."""
-        return 1 if self.odds is None else int(self.odds.argmax())
-
-    @property
-    def membrane_resistance(self) -> float:
-        return float(self.membrane_modes.sum())
+@cache
+def bessel_polynomial(order: int) -> Array:
+    """Denominator of the unit-delay filter in rising powers of s, padded to the highest order."""
+    rising = _bessel(order)[2][::-1] if order else np.ones(1)
+    return np.pad(rising, (0, max(BESSEL_DELAYS) + 1 - rising.size))
 
 
 @dataclass(frozen=True)
 class Circuit:
     """Modes in order of time constant, and the amplifier that they are seen through.
 
-    A negative first mode is the bridge. `filter_delay` is the Bessel filter's group delay.
+    Modes that ring come in complex pairs. What an amplifier passes at once, such as its bridge,
+    is a mode too fast to see. `filter_delay` is the Bessel filter's group delay, and `membrane`
+    each mode's amplitude at the soma (Ω).
     """
 
-    resistances: Array
-    taus: Array
+    resistances: NDArray[Any]
+    taus: NDArray[Any]
     filter_delay: float
     filter_order: int
     delay: float
-    odds: Array | None = None  # of each node being the soma; by default judged from the ladder
+    membrane: NDArray[Any] | float = 0.0
 
-    def step(self, times: Array, resistances: Array | None = None) -> Array:
+    @property
+    def electrode(self) -> NDArray[Any]:
+        """Each mode's amplitude across the electrode (Ω)."""
+        return self.resistances - self.membrane
+
+    @property
+    def parts(self) -> Any:
+        """The membrane's modes, as the engine asks for them."""
+        return SimpleNamespace(membrane_modes=self.membrane)
+
+    def step(self, times: Array, resistances: NDArray[Any] | None = None) -> Array:
         """Recorded response (Ω) to a unit step of current at time zero."""
-        shapes = mode_steps(
-            times[None] - self.delay,
-            self.taus[None],
-            np.array([self.filter_delay]),
-            self.filter_order,
-        )
-        return shapes[0] @ (self.resistances if resistances is None else resistances)
+        unit_poles, residues, polynomial = _bessel(self.filter_order)
+        elapsed = np.maximum(times - self.delay, 0.0)[:, None]
+        poles = unit_poles / self.filter_delay
+        gain = 1 / np.polyval(polynomial, -self.filter_delay / self.taus)
+        amplitudes = self.resistances if resistances is None else resistances
+        settling = residues[:, None] / (1 + poles[:, None] * self.taus) @ amplitudes
+        rising = (1 - gain * np.exp(-elapsed / self.taus)) @ amplitudes
+        return (rising + np.exp(elapsed * poles) @ settling).real
 
     def taps(
-        self, first_lag: int, count: int, dt: float, resistances: Array | None = None
+        self, first_lag: int, count: int, dt: float, resistances: NDArray[Any] | None = None
     ) -> Array:
         """Recorded response (Ω) to one held sample of unit current."""
         times = np.arange(first_lag - 1, first_lag + count, dtype=np.float64) * dt
         return np.diff(self.step(times, resistances), axis=0)
 
-    @cached_property
-    def parts(self) -> Parts:
-        """Electrode and membrane. Without a cell, all of the circuit is electrode."""
-        real = self.resistances > 0
-        capacitances, conductances = _ladder(self.resistances[real], self.taus[real])
-        membrane = np.zeros(self.taus.size)
-        slow = self.resistances[self.taus > _MIN_MEMBRANE_TAU].sum()
-        if (
-            capacitances.size < 2
-            or capacitances.sum() < _MIN_CELL_CAPACITANCE
-            or slow < 0.01 * self.resistances.sum()
-        ):
-            return Parts(membrane, float(self.taus[self.resistances.argmax()]), 0.0, None, 0.0)
-        taus, shapes = ladder_modes(capacitances, conductances)
-        at_node = shapes * shapes[0] * taus
-        odds = self.odds
-        if odds is None:
-            odds = _soma_odds(capacitances, conductances, self.resistances)
-        membrane[real] = odds @ at_node
-        soma = int(odds.argmax())
-        return Parts(
-            membrane,
-            electrode_tau=float(ladder_modes(capacitances[:soma], conductances[:soma])[0][-1]),
-            membrane_tau=float(ladder_modes(capacitances[soma:], conductances[soma:])[0][-1]),
-            odds=odds,
-            doubt=float(np.sqrt(odds @ (at_node.sum(axis=1) - membrane.sum()) ** 2)),
-        )
-
-    @property
-    def electrode_resistance(self) -> float:
-        """Net of any bridge (Ω)."""
-        return float(self.resistances.sum()) - self.parts.membrane_resistance
-
     def as_dict(self) -> dict[str, Any]:
         """The circuit as built-in values, for storage."""
+        modes = np.array(np.broadcast_arrays(self.resistances, self.taus, self.membrane))
         return {
-            "resistances": self.resistances.tolist(),
-            "taus": self.taus.tolist(),
+            **dict(zip(_MODES, modes.real.tolist(), strict=True)),
+            "imaginary": modes.imag.tolist() if modes.imag.any() else None,
             "filter_delay": float(self.filter_delay),
             "filter_order": int(self.filter_order),
             "delay": float(self.delay),
@@ -147,60 +96,11 @@ class Circuit:
     @classmethod
     def from_dict(cls, stored: Any) -> Circuit:
         """The inverse of `as_dict`."""
-        arrays = {name: np.array(stored[name], dtype=float) for name in ("resistances", "taus")}
-        return cls(**{**stored, **arrays})
-
-
-def _soma_odds(capacitances: Array, conductances: Array, resistances: Array) -> Array:
-    """How likely each node is to be the soma.
-
-    One electrode cannot tell a far section of the pipette from a small soma with dendrites
-    beyond it. The cell begins at or after a jump in capacitance, once the nodes are a good share
-    of the whole, too slow for a pipette, or too large for one. The limits are soft so that two
-    recordings of one cell cannot fall on either side of them.
-    """
-    reached = np.zeros(capacitances.size)  # the odds that the cell begins at or before each node
-    reached[-1], total, jumped = 1.0, capacitances.sum(), 0.0
-    for node in range(1, capacitances.size - 1):
-        own, before = capacitances[node], capacitances[:node].sum()
-        tau = ladder_modes(capacitances[: node + 1], conductances[: node + 1])[0][-1]
-        jumped = max(jumped, _ramp(own / before, 1, 2) * _ramp(own, 8e-12, 20e-12))
-        evidence = max(
-            _ramp(own / total, 0.17, 0.4),
-            _ramp((own + before) / total, 0.4, 0.5),
-            _ramp(tau, 1.8e-3, 2.5e-3),
-            _ramp(own, 25e-12, 95e-12) * _ramp(own / before, 2.5, 3.5),
-        )
-        # A pipette's resistance is at its tip, so a sudden jump with nearly all of it behind is
-        # a small soma. That needs modes large enough to be real, and none that is a bridge.
-        behind = (1 / conductances[:node]).sum() * conductances[node]
-        fast = resistances[: node + 1]
-        sudden = _ramp(own / before, 4, 7) * _ramp(own, 4e-12, 8e-12) * _ramp(behind, 5, 8)
-        sudden *= _ramp(fast.min() / np.abs(fast).sum(), 0.012, 0.022)
-        reached[node] = max(reached[node - 1], jumped * evidence, sudden)
-    return np.diff(reached, prepend=0.0)
-
-
-def _ramp(value: float, low: float, high: float) -> float:
-    return min(max((value - low) / (high - low), 0.0), 1.0)
-
-
-def _ladder(resistances: Array, taus: Array) -> tuple[Array, Array]:
-    """Each node's capacitance to ground, and its conductance to the next node (the last: ground).
-
-    The modes are the eigenvalues of ``C^-1/2 G C^-1/2``, which is tridiagonal for a ladder, and
-    their weights are the squared first components of its eigenvectors.
-    """
-    weights = resistances / taus
-    bordered = np.diag(np.concatenate([[0.0], 1 / taus]))
-    bordered[0, 1:] = bordered[1:, 0] = np.sqrt(weights / weights.sum())
-    matrix = linalg.hessenberg(bordered, check_finite=False)[1:, 1:]
-    capacitances = [1 / weights.sum()]
-    conductances = [matrix[0, 0] * capacitances[0]]
-    for node in range(1, taus.size):
-        capacitances.append((conductances[-1] / matrix[node, node - 1]) ** 2 / capacitances[-1])
-        conductances.append(matrix[node, node] * capacitances[-1] - conductances[-1])
-    return np.array(capacitances), np.array(conductances)
+        modes = np.array([stored[name] for name in _MODES], dtype=float)
+        if stored["imaginary"]:
+            modes = modes + 1j * np.array(stored["imaginary"])
+        amplifier = (stored[name] for name in ("filter_delay", "filter_order", "delay"))
+        return cls(modes[0], modes[1], *amplifier, membrane=modes[2])
 
 
 def ladder_modes(

@@ -10,9 +10,11 @@ from .._findings import Finding
 from ..recording import Recording
 from ._artefacts import is_stepped
 from ._full_kernel import Measurement
+from ._models.optimiser import Fit
 
 MIN_DURATION = 0.1
 _MIN_SAMPLES = 500
+_LEAST_DAMPING = 0.1  # the model cell of Oláh et al. (2021), at its best neutralisation, has 0.4
 BRIDGE_REMEDY = "Turn the bridge balance off and calibrate again."
 
 
@@ -67,9 +69,16 @@ def _overshoot(measured: Measurement) -> float:
     return float(fall[trough] / steps[crest]) if fall[trough] > 6 * error else 0.0
 
 
-def ringing(measured: Measurement) -> list[Finding]:
-    """Report an overshoot well beyond a Bessel filter's, which is under 1%."""
+def ringing(measured: Measurement, fit: Fit | None = None) -> list[Finding]:
+    """Report an overshoot well beyond a Bessel filter's, which is under 1%.
+
+    A MultiClamp's current leads its command, so it overshoots with no neutralisation at all. Where
+    that explains the kernel, only a poorly damped circuit is reported.
+    """
     if (share := _overshoot(measured)) <= 0.05:
+        return []
+    leads = fit is not None and fit.model.amplifier == "multiclamp" and fit.describes_data
+    if fit is not None and leads and fit.network.damping > _LEAST_DAMPING:
         return []
     message = (
         f"The response to a step overshoots by {share:.0%}: the amplifier is ringing, and may "

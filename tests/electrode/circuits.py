@@ -10,52 +10,29 @@ import acq4_aec as aec
 REST = -0.07
 
 
-@dataclass(frozen=True)
-class Circuit:
-    re: float = 70e6
-    tau_e: float = 2e-4  # of the slowest mode, with the tip grounded
-    rm: float = 50e6
-    tau_m: float = 0.0165
-    cutoff: float = 10e3
-    order: int = 4
-    shape: tuple = ((1.0, 1.0),)  # relative (capacitance, resistance) of each section
-    delay: float = 0.0
-    dendrite: tuple = ()  # axial resistance, leak resistance, capacitance
+class Linear:
+    """What follows from `equations`: x' = A x with the command (nA) as the last state, and the
+    rows that give the potential at the amplifier and at the soma."""
 
-    def _network(self):
-        caps, links = np.array(self.shape, dtype=float).T
-        links = links.sum() / self.re / links
-        caps = caps * self.tau_e * np.linalg.eigvals(_ladder(links) / caps[:, None]).real.min()
-        soma = caps.size
-        if not self.rm:
-            return caps, _ladder(links), None
-        caps = np.append(caps, self.tau_m / self.rm)
-        if not self.dendrite:
-            return caps, _ladder(np.append(links, 1 / self.rm)), soma
-        axial, leak, capacitance = self.dendrite
-        matrix = _ladder(np.append(links, [1 / axial, 1 / leak]))
-        matrix[soma, soma] += 1 / self.rm
-        return np.append(caps, capacitance), matrix, soma
+    def low_pass(self):
+        return signal.bessel(self.order, 1.0, analog=True, norm="mag")
 
     def kernels(self, dt):
         """Sampled kernels of the recorded potential and of the filtered membrane potential."""
-        caps, matrix, soma = self._network()
-        a, b, c, _ = signal.tf2ss(*signal.bessel(self.order, 1.0, analog=True, norm="mag"))
-        omega, n = 2 * np.pi * self.cutoff, caps.size
+        circuit, outputs = self.equations()
+        a, b, c, _ = signal.tf2ss(*self.low_pass())
+        omega, n = 2 * np.pi * self.cutoff, len(a)
         found = []
-        for node in (0, soma):
-            if node is None:
-                return found[0], np.zeros(found[0].size)
-            system = linalg.block_diag(-matrix / caps[:, None], omega * a, 0.0)
-            system[n:-1, node] = omega * b[:, 0]
-            system[0, -1] = 1e-9 / caps[0]
+        for output in outputs:
+            system = linalg.block_diag(omega * a, circuit)
+            system[:n, n:] = omega * b * output
             first = int(self.delay / dt + 1e-9) + 1
             state = linalg.expm(system * (first * dt - self.delay))[:, -1]
             advance = linalg.expm(system * dt)
             states = state[:, None]
             while states.shape[1] * dt < 0.8:
                 states, advance = np.hstack([states, advance @ states]), advance @ advance
-            found.append(np.diff(np.append(np.zeros(first + 1), c[0] @ states[n:-1] * 1e9)))
+            found.append(np.diff(np.append(np.zeros(first + 1), c[0] @ states[:n] * 1e9)))
         return found
 
     def respond(self, current, dt, holding=0.0):
@@ -78,7 +55,44 @@ class Circuit:
         return np.sqrt(np.mean((found - truth) ** 2)) / truth.std()
 
 
-def _ladder(links):
+@dataclass(frozen=True)
+class Circuit(Linear):
+    re: float = 70e6
+    tau_e: float = 2e-4  # of the slowest mode, with the tip grounded
+    rm: float = 50e6
+    tau_m: float = 0.0165
+    cutoff: float = 10e3
+    order: int = 4
+    shape: tuple = ((1.0, 1.0),)  # relative (capacitance, resistance) of each section
+    delay: float = 0.0
+    dendrite: tuple = ()  # axial resistance, leak resistance, capacitance
+
+    def _network(self):
+        caps, links = np.array(self.shape, dtype=float).T
+        links = links.sum() / self.re / links
+        caps = (
+            caps * self.tau_e * np.linalg.eigvals(ladder_matrix(links) / caps[:, None]).real.min()
+        )
+        soma = caps.size
+        if not self.rm:
+            return caps, ladder_matrix(links), None
+        caps = np.append(caps, self.tau_m / self.rm)
+        if not self.dendrite:
+            return caps, ladder_matrix(np.append(links, 1 / self.rm)), soma
+        axial, leak, capacitance = self.dendrite
+        matrix = ladder_matrix(np.append(links, [1 / axial, 1 / leak]))
+        matrix[soma, soma] += 1 / self.rm
+        return np.append(caps, capacitance), matrix, soma
+
+    def equations(self):
+        caps, matrix, soma = self._network()
+        system = linalg.block_diag(-matrix / caps[:, None], 0.0)
+        system[0, -1] = 1e-9 / caps[0]
+        unit = np.eye(len(system))
+        return system, [unit[0], 0 * unit[0] if soma is None else unit[soma]]
+
+
+def ladder_matrix(links):
     inner = links[:-1]
     return np.diag(links + np.append(0.0, inner)) - np.diag(inner, 1) - np.diag(inner, -1)
 

@@ -31,6 +31,10 @@ def test_many_circuits(kind, is_white, seed):
     circuit, size = draw(kind, seed), 1e-10 if kind == "patch" else 5e-10
     current = white(amplitude=size, seed=seed) if is_white else coloured(sd=size / 3, seed=seed)
     cal = aec.calibrate(circuit.record(current, seed=seed))
+    if kind == "distributed" and warnings_of(cal) == ["ambiguous"]:
+        # Its far sections can pass for a small soma. The kind of electrode must settle that.
+        assert abs(cal.electrode_resistance - circuit.re) < 3 * cal.resistance_uncertainty
+        cal = aec.calibrate(cal.recording, electrode="sharp")
     assert cal.electrode_resistance == pytest.approx(circuit.re, rel=TARGETS[kind][not is_white])
     assert circuit.trace_error(cal) < TARGETS[kind][2]
     assert abs(cal.electrode_resistance - circuit.re) < 4 * cal.resistance_uncertainty

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 from ..._blas import one_thread
@@ -13,6 +14,9 @@ from .. import _kernel_checks as faults
 from .._compensation import response
 from .._errors import CalibrationError
 from .._full_kernel import KERNEL_LENGTH, MAX_TAPS, measure, tap_count
+from .._models.network import stored_circuit
+from .._models.priors import checked_kind
+from .amplifier import measured_amplifier
 from .result import Calibration
 from .select_method import separate, unseparated
 
@@ -26,6 +30,8 @@ def calibrate(
     kernel_length: float | None = None,
     tail_start: float | None = None,
     bath: bool | None = None,
+    electrode: str | None = None,
+    amplifier: Calibration | str | Mapping[str, Any] | None = None,
 ) -> Calibration:
     """Measure the electrode from its response to a noisy current.
 
@@ -34,15 +40,22 @@ def calibrate(
     recording : Recording
         About 5 s of white or coloured noise, with the bridge off.
     method : {"auto", "circuit", "tail", "plain"}
-        How to tell electrode from membrane. "circuit" fits an RC ladder to the kernel; "tail"
-        makes the electrode's kernel vanish after `tail_start`; "auto" takes the circuit if it
-        fits. "plain" is the algorithm of Brette et al. (2008) throughout, for white noise only.
+        How to tell electrode from membrane. "auto" and "circuit" let physical models of pipette,
+        cell and amplifier compete. "tail" makes the electrode's kernel vanish after `tail_start`,
+        which counts dendrites as electrode.
+        "plain" is the algorithm of Brette et al. (2008) throughout, for white noise only.
     kernel_length : float, optional
         Length of the full kernel (s), after any delay between the channels.
     tail_start : float, optional
         Lag (s) after which the electrode is taken to have stopped responding.
     bath : bool, optional
         Whether the electrode is outside any cell. By default the kernel decides.
+    electrode : {"patch", "sharp"}, optional
+        The kind of electrode, which settles what the data cannot. By default both are weighed.
+    amplifier : Calibration or "multiclamp", optional
+        A calibration through the same headstage and current range, in the bath or on a model cell.
+        The amplifier's own transient is then known, and need not be told from the cell's.
+        "multiclamp" says only that it has the usual transient of that make.
 
     Returns
     -------
@@ -76,6 +89,8 @@ def calibrate(
         "kernel_length": None if kernel_length is None else float(kernel_length),
         "tail_start": None if tail_start is None else float(tail_start),
         "bath": None if bath is None else bool(bath),
+        "electrode": checked_kind(electrode),
+        "amplifier": measured_amplifier(amplifier, recording),
     }
     recording = recording.uncompensated()
     if fault := faults.unusable(recording):
@@ -95,16 +110,14 @@ def _analyse(recording: Recording, **settings: Any) -> Calibration:
         found = unseparated(measured)
         findings.append(fault)
     else:
-        found, more = separate(
-            measured, recording, settings["method"], tail_start, settings["bath"]
-        )
+        found, more = separate(measured, recording, settings)
         findings += more
 
     unstimulated = recording.voltage - response(found.full, recording.current, recording.holding)
     return Calibration(
         _electrode=found.electrode,
         _full=found.full,
-        _circuit=found.circuit.as_dict() if found.circuit else {},
+        _circuit=stored_circuit(found.network) if found.network else {},
         resistance_uncertainty=found.error,
         electrode_tau=float(found.electrode_tau),
         membrane_resistance=float(found.membrane_resistance),

@@ -54,7 +54,7 @@ def resample(calibration: Calibration, dt: float) -> Calibration:
         message += ", with the fitted circuit standing in between the samples"
     message += ". That holds only if the delay between the channels is the same time at both rates."
     finding = Finding("resampled", "warning" if guessed else "info", message)
-    own = circuit.resistances - circuit.parts.membrane_modes if circuit else None
+    own = circuit.electrode if circuit else None
     return replace(
         calibration,
         _electrode=_converted(electrode, dt, circuit, own),
@@ -74,7 +74,7 @@ def at_scan_delay(calibration: Calibration, delay: float | None) -> Calibration:
 @lru_cache(maxsize=12)  # What is worked out from a calibration is remembered by its identity.
 def _moved(calibration: Calibration, delay: float, later: float) -> Calibration:
     circuit = Circuit.from_dict(calibration._circuit) if calibration._circuit else None
-    own = circuit.resistances - circuit.parts.membrane_modes if circuit else None
+    own = circuit.electrode if circuit else None
     message = (
         f"The board samples this channel {abs(later) * 1e6:.3g} µs "
         f"{'later' if later > 0 else 'earlier'} than when it was calibrated, because of the other "

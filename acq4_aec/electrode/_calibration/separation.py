@@ -8,38 +8,38 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._checks import Array
-from .._circuit import Circuit
 from .._full_kernel import Measurement
 from .._kernel import Kernel
-from .circuit_fit import EARLY, CircuitFit
+from .._models import network as at
+from .._models.likelihood import EARLY
+from .._models.network import Network
 
-_NEGLIGIBLE = 1e-4  # of the electrode's resistance
+# Of the electrode's resistance. An error this size moves a conductance of 100 / Re by 3%.
+_NEGLIGIBLE = 3e-4
 
 
 @dataclass(frozen=True, kw_only=True)
 class Separation:
-    """Both kernels and their figures.
+    """Both kernels, and the values that describe them.
 
-    `uncertainty` is the error of the resistance that better data would remove, and `systematic`
-    the error that it would not (Ω). `tail_start` is where the electrode's taps end (s).
+    `noise` is the error that noise leaves in the sum of the measured taps, and `doubt` the error
+    from not knowing where the electrode ends (Ω). `tail_start` is where its taps end (s).
     """
 
     method: str
     electrode: Kernel
     full: Kernel
-    uncertainty: float
-    systematic: float = 0.0
+    noise: float
+    doubt: float = 0.0
     electrode_tau: float
     membrane_resistance: float
     membrane_tau: float
     delay: float
-    circuit: Circuit | None = None
-    loose: bool = False  # whether the circuit misses the start of the response
-    misfit: float = 0.0  # what the circuit misses after the measured taps, as a share of them
+    network: Network | None = None
 
     @property
     def error(self) -> float:
-        return math.hypot(self.uncertainty, self.systematic)
+        return math.hypot(self.noise, self.doubt)
 
     @property
     def tail_start(self) -> float:
@@ -58,58 +58,65 @@ def sum_error(measured: Measurement, lead: int, count: int) -> float:
     return math.sqrt(measured.sums([start, start + count])[1][0, 0])
 
 
-def by_circuit(measured: Measurement, fit: CircuitFit, tail_start: float | None) -> Separation:
-    """Take the circuit's membrane response out of the measured taps.
+def by_network(
+    measured: Measurement, network: Network, doubt: float, tail_start: float | None
+) -> Separation:
+    """Take the network's membrane response out of the measured taps.
 
     The taps themselves stay as measured while the electrode is responding, so whatever the
-    circuit fails to describe is still compensated. What follows is too small to measure and
-    comes from the circuit. It ends in a slow negative tail: as the cell charges, so does the
+    network fails to describe is still compensated. What follows is too small to measure and
+    comes from the network. It ends in a slow negative tail: as the cell charges, so does the
     pipette's capacitance, and that current never crosses the electrode.
     """
-    circuit, parts, dt = fit.circuit, fit.circuit.parts, measured.dt
+    circuit, dt = network.circuit, measured.dt
     taps, lead = causal_taps(measured)
-    causal_onset = measured.onset + measured.first_lag + lead
-    own = circuit.resistances - parts.membrane_modes
-    slowest = (np.arange(own.size) == own.size - 1) * bool(parts.membrane_tau)
-    fast = circuit.taps(-lead, 3 * taps.size, dt, own * ~slowest)
-    left = np.abs(fast)[::-1].cumsum()[::-1]
-    lag = circuit.delay + circuit.filter_delay
-    responding = lead + math.ceil((lag + 3 * circuit.filter_delay + 7 * parts.electrode_tau) / dt)
+    membrane_tau = float(network.sizes[at.TAU_M])
+    own, whole = (circuit.taps(-lead, taps.size, dt, part) for part in (circuit.electrode, None))
+    resistance = float(circuit.electrode.sum().real)
+    left = resistance - own.cumsum()
+    decay = _decay(own, left[-1], (membrane_tau or network.electrode_tau) / dt)
+    lag = circuit.delay + circuit.filter_delay + float(network.sizes[at.COMMAND])
     if tail_start is None:
-        responding = max(responding, causal_onset + round(EARLY / dt), lead)
+        settled_by = lag + 3 * circuit.filter_delay + 7 * network.electrode_tau
+        onset = measured.onset + measured.first_lag + lead
+        responding = max(lead + math.ceil(settled_by / dt), onset + round(EARLY / dt), lead)
         responding = min(responding + 3, taps.size - 2)
-        count = max(int((left > _NEGLIGIBLE * left[0]).sum()), responding)
+        # The taps go on until one exponential can stand for the rest, which on a tree is later.
+        ages = np.arange(taps.size - 1.0, -1, -1)
+        departs = np.abs(left - left[-1] * np.exp(np.minimum(-math.log(decay) * ages, 20)))
+        felt = np.flatnonzero(departs > _NEGLIGIBLE * np.abs(own).sum())
+        count = max(int(felt.max(initial=0)) + 1, responding) if membrane_tau else responding
     else:
         count = responding = min(lead + round(tail_start / dt), taps.size)
 
-    electrode = circuit.taps(-lead, count, dt, own)
-    missed, error = _missed(measured, circuit.taps(-lead, responding, dt), lead)
+    electrode = own[:count].copy()
+    missed, noise = _missed(measured, whole[:responding], lead)
     electrode[:responding] += missed
-    decay = math.exp(-dt / circuit.taus[-1])
-    tail = circuit.taps(count - lead, 1, dt, own * slowest)[0]
-    beyond = circuit.resistances.sum() - circuit.step(np.array([(taps.size - lead - 1) * dt]))[0]
-    stop = min(responding + round(3e-3 / dt), taps.size)
-    after = (taps[:stop] - circuit.taps(-lead, stop, dt))[responding:]
-    noise = 3 * sum_error(measured, lead, stop)
-    # How the pipette's capacitance lies along it moves the result by a share of Re Cp / Cm, and
-    # sections too fast to see leave that partly unknown.
-    shared = parts.electrode_tau * parts.membrane_resistance / (parts.membrane_tau or math.inf)
+    # A tail that was asked to start early cannot stand for the electrode's own response.
+    rest = left[count - 1] if tail_start is None or left[count - 1] < 0 else 0.0
+    beyond = float(circuit.resistances.sum().real) - whole.sum()
+    slow = _decay(whole, beyond, (membrane_tau or network.electrode_tau) / dt)
     return Separation(
-        systematic=math.hypot(
-            (0.35 if parts.sections > 1 else 0.15) * shared, fit.ambiguity, parts.doubt
-        ),
-        method="circuit" if parts.membrane_tau else "bath",
-        electrode=Kernel(electrode, dt, tail, decay, lead),
-        full=Kernel(taps, dt, beyond * (1 - decay), decay, lead),
-        uncertainty=math.hypot(fit.uncertainty, error),
-        electrode_tau=parts.electrode_tau,
-        membrane_resistance=parts.membrane_resistance,
-        membrane_tau=parts.membrane_tau,
+        method="circuit" if membrane_tau else "bath",
+        electrode=Kernel(electrode, dt, rest * (1 - decay), decay, lead),
+        full=Kernel(taps, dt, beyond * (1 - slow), slow, lead),
+        noise=noise,
+        doubt=doubt,
+        electrode_tau=network.electrode_tau,
+        membrane_resistance=float(np.sum(circuit.membrane).real),
+        membrane_tau=membrane_tau,
         delay=lag,
-        circuit=circuit,
-        loose=fit.loose,
-        misfit=max(np.abs(after.cumsum()).max(initial=0) - noise, 0) / np.abs(electrode).sum(),
+        network=network,
     )
+
+
+def _decay(taps: Array, beyond: float, usual: float) -> float:
+    """The decay that goes on smoothly from `taps` and sums to `beyond`.
+
+    Its time constant stays near `usual` (samples), since an h current can turn the response round.
+    """
+    tau = beyond / taps[-1] + 0.5 if beyond * taps[-1] > 0 else usual
+    return math.exp(-1 / max(float(np.clip(tau, usual / 3, 2 * usual)), 0.1))
 
 
 def _missed(measured: Measurement, model: Array, lead: int) -> tuple[Array, float]:
@@ -138,7 +145,7 @@ def in_bath(measured: Measurement, tail_start: float | None) -> Separation:
         method="bath",
         electrode=electrode,
         full=Kernel(taps, dt, lead=lead),
-        uncertainty=sum_error(measured, lead, electrode.taps.size),
+        noise=sum_error(measured, lead, electrode.taps.size),
         electrode_tau=tau,
         membrane_resistance=0.0,
         membrane_tau=0.0,

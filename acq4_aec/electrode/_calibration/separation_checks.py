@@ -13,19 +13,21 @@ from .._compensation import response
 from .._full_kernel import KERNEL_LENGTH, Measurement
 from .._kernel_checks import BRIDGE_REMEDY
 from .._least_squares import regress
+from .._models.network import Network
 from . import drift
 from .separation import Separation
 
-_MIN_RESISTANCE = 1.5e6
-_STRONGER = "Use stronger white noise or a longer recording."
+_MIN_RESISTANCE = 1.5e6  # Ω; below any pipette in a cell
 
 
 def bridge(found: Separation, dip: float, setting: float | None) -> list[Finding]:
     """Report a bridge that is on, from the kernel's `dip` or from the amplifier's `setting` (Ω)."""
     resistance = found.electrode.resistance
-    one_mode = found.circuit is not None and found.method == "bath"
+    one_mode = found.network is not None and found.method == "bath"
     only_cell = one_mode and found.electrode_tau > MAX_ELECTRODE_TAU
-    gone = resistance + 2 * found.uncertainty < max(_MIN_RESISTANCE, 0.25 * dip)
+    # By eye a bridge is set against the soma's fast charging too, so it may exceed the electrode.
+    jump = resistance + (_fast_charging(found.network) if found.network and dip else 0.0)
+    gone = jump + 2 * found.noise < max(_MIN_RESISTANCE, 0.25 * dip)
     if only_cell or (gone and (found.method != "bath" or dip or setting)):
         left = 0.0 if only_cell else round(resistance, -5) + 0.0
         message = (
@@ -33,18 +35,28 @@ def bridge(found: Separation, dip: float, setting: float | None) -> list[Finding
             f"is balanced, or the trace is compensated already. {BRIDGE_REMEDY}"
         )
         return [Finding("bridge_on", "error", message)]
-    if not dip and not setting:
+    if not (dip or setting or (found.network and found.network.model.bridge)):
         return []
     seen = (
         f"The bridge was set to {setting / 1e6:.1f} MΩ"
         if setting
         else f"The response starts with a dip of {dip / 1e6:.1f} MΩ, so the bridge is on"
+        if dip
+        else "The response is best explained with the bridge on"
     )
-    message = (
-        f"{seen}. The {resistance / 1e6:.1f} MΩ found is only what the bridge leaves, and the "
-        f"kernel holds only for this setting. {BRIDGE_REMEDY}"
+    meaning = (
+        f"The {resistance / 1e6:.1f} MΩ found is only what the bridge leaves"
+        if resistance > 0
+        else f"It exceeds the electrode's resistance by {-resistance / 1e6:.1f} MΩ"
     )
-    return [Finding("bridge_on", "warning" if resistance > 0 else "error", message)]
+    message = f"{seen}. {meaning}, and the kernel holds only for this setting. {BRIDGE_REMEDY}"
+    return [Finding("bridge_on", "warning" if jump > 0 else "error", message)]
+
+
+def _fast_charging(network: Network) -> float:
+    """The part of the cell's resistance (Ω) that charges as quickly as an electrode might."""
+    circuit = network.circuit
+    return max(np.sum(circuit.membrane * (np.abs(circuit.taus) < MAX_ELECTRODE_TAU)).real, 0.0)
 
 
 def check_bath_or_cell(
@@ -74,7 +86,7 @@ def check_bath_or_cell(
 def disagreement(found: Separation, reference: Separation) -> list[Finding]:
     """Report settings whose result departs from the automatic `reference`."""
     own, automatic = found.electrode.resistance, reference.electrode.resistance
-    if abs(own - automatic) <= max(0.05 * abs(automatic), 2 * reference.uncertainty):
+    if abs(own - automatic) <= max(0.05 * abs(automatic), 2 * reference.noise):
         return []
     message = (
         f"These settings give {own / 1e6:.1f} MΩ, and the automatic ones {automatic / 1e6:.1f} MΩ. "
@@ -83,36 +95,8 @@ def disagreement(found: Separation, reference: Separation) -> list[Finding]:
     return [Finding("settings_disagree", "warning", message)]
 
 
-def precision(found: Separation, measured: Measurement, recording: Recording) -> list[Finding]:
-    """Report a resistance that the recording does not pin down."""
-    resistance = max(abs(found.electrode.resistance), 1.0)
-    share = found.uncertainty / resistance
-    if share > 0.05 and found.uncertainty > 1e6:
-        message = (
-            f"The resistance is uncertain by {found.uncertainty / 1e6:.2g} MΩ ({share:.0%}). "
-            f"{_STRONGER} For a patch pipette on a small cell, sample faster as well."
-        )
-        return [Finding("weak_stimulus", "error" if share > 0.5 else "warning", message)]
-    signal = (recording.voltage - measured.residual)[measured.valid].std()
-    noise = artefacts.robust_sd(np.diff(measured.residual)) / np.sqrt(2)
-    if signal < 2 * noise:
-        message = (
-            f"The response ({signal * 1e3:.2g} mV RMS) barely rises above the recording noise "
-            f"({noise * 1e3:.2g} mV). {_STRONGER}"
-        )
-        return [Finding("weak_stimulus", "warning", message)]
-    if found.systematic > 0.1 * resistance:
-        message = (
-            f"The pipette and the cell have similar capacitance, so the resistance could be off by "
-            f"{found.systematic / 1e6:.2g} MΩ. Raise the neutralisation, and use white noise at a "
-            "higher sampling rate."
-        )
-        return [Finding("ambiguous", "warning", message)]
-    return []
-
-
-def check_time_constants(found: Separation) -> list[Finding]:
-    """Report figures that are outside the method's usual range."""
+def check_time_constants(found: Separation, described: bool) -> list[Finding]:
+    """Report lags outside the method's usual range. `described`: a model explains the kernel."""
     findings = []
     if found.membrane_tau and found.electrode_tau > 0.1 * found.membrane_tau:
         findings.append(
@@ -128,7 +112,7 @@ def check_time_constants(found: Separation) -> list[Finding]:
         findings.append(
             Finding(
                 "channel_delay",
-                "info" if found.circuit and not found.loose else "warning",
+                "info" if described else "warning",
                 f"The voltage runs {lead} sample(s) ahead of the current, as with a filtered "
                 "current monitor. The lag is allowed for, but such a filter can cost Re several "
                 "percent. If you can, and always for dynamic clamp, calibrate on the command.",
@@ -145,7 +129,7 @@ def check_kernel_length(
     dt, count = measured.dt, found.electrode.taps.size
     length = (found.full.taps.size - found.full.lead) * dt
     needed = max(reference.delay, 0.0) + 4.6 * reference.electrode_tau  # all but 1%
-    fast = np.abs(reference.electrode.taps - reference.electrode.tail)
+    fast = reference.electrode.taps.clip(0)  # the negative rest is the cell's doing
     if fast[count:].sum() > 0.02 * fast.sum() or length < 1.5 * needed:
         findings.append(
             Finding(

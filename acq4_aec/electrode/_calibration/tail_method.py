@@ -53,8 +53,8 @@ def by_tail(
     return replace(
         found,
         method="tail" if plain is None else "plain",
-        uncertainty=sum_error(measured, lead, count),
-        systematic=bias,
+        noise=sum_error(measured, lead, count),
+        doubt=bias,
     )
 
 
@@ -91,7 +91,7 @@ def split(full: Kernel, count: int) -> Separation | None:
         method="tail",
         electrode=kernel,
         full=full,
-        uncertainty=0.0,
+        noise=0.0,
         electrode_tau=tau,
         membrane_resistance=total - kernel.resistance,
         membrane_tau=-dt / math.log(decay),

@@ -35,12 +35,13 @@ class Chain:
     bridge: float = 0.0
     transient: tuple[float, ...] = ()
 
-    def circuit(self, resistances: Array, taus: Array) -> Circuit:
+    def circuit(self, resistances: Array, taus: Array, membrane: Array | float = 0.0) -> Circuit:
         """These modes behind the filter and the delay, with the bridge as one more."""
         if self.bridge:
+            membrane = np.append(0.0, np.broadcast_to(membrane, taus.shape))
             resistances = np.append(-self.bridge, resistances)
             taus = np.append(self.filter_delay / 100, taus)
-        return Circuit(resistances, taus, self.filter_delay, FILTER_ORDER, self.delay)
+        return Circuit(resistances, taus, self.filter_delay, FILTER_ORDER, self.delay, membrane)
 
     def overshoot(self, response: Array) -> Array:
         """Add the amplifier's own transient to a response."""

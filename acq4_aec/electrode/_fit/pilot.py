@@ -12,8 +12,9 @@ from ..._checks import Array
 from ..._findings import Finding
 from ...recording import Recording
 from .. import _kernel_checks as faults
-from .._calibration.circuit_fit import EARLY
+from .._circuit import BESSEL_DELAYS
 from .._full_kernel import KERNEL_LENGTH, measure
+from .._models.likelihood import EARLY
 from .lp_solver import Optimum, Problem, best_of
 from .models import MODELS, Chain, FitModel
 from .segment import FitSegment, guess
@@ -81,7 +82,7 @@ def pilot_fit(
         return problem.solve(start, steps)
 
     cutoff = recording.signal_path.filter_cutoff
-    lags = [0.336 / cutoff] if cutoff else [3e-5, 1.2e-4]  # a 4-pole Bessel filter's group delay
+    lags = [BESSEL_DELAYS[4] / cutoff] if cutoff else [3e-5, 1.2e-4]
     slowest = math.log(max(_SLOWEST_FILTER, 2 * lags[0]))
     shifts = [0.0, -1.0] if clear else [0.0, -1.0, 1.0]
     if onset < -dt:

@@ -154,8 +154,8 @@ class ElectrodeFit:
         left = stretch.voltage - response(full, stretch.current, stretch.current[0])[stretch.own]
         circuit = None
         if isinstance(self._model, Ladder) and not self._chain.transient:
-            taus, whole, _ = self._model.modes(window.values)
-            circuit = self._chain.circuit(whole, taus)
+            taus, whole, soma = self._model.modes(window.values)
+            circuit = self._chain.circuit(whole, taus, soma)
         message = (
             f"The kernel is that of a circuit fitted from {stretch.start * dt:g} to "
             f"{stretch.stop * dt:g} s of an ordinary recording, not a measured one. Before a large "

@@ -27,6 +27,7 @@ from .._files import (
     write_atomically,
 )
 from .._readers.metaarray import metaarray_bytes, read_metaarray
+from .circuit_v1 import upgraded
 from .json_codec import from_text, to_text
 
 VERSION = 2
@@ -82,6 +83,8 @@ def unembed(stored: Mapping[str, Any], what: str = "The stored calibration") -> 
         if _crc(stored["content"]) != stored["crc32"]:
             raise ValueError("its checksum is wrong")
         content = from_text(stored["content"])
+        if stored["version"] == 1:
+            content["circuit"] = upgraded(content["circuit"], content["membrane_resistance"])
         return Calibration(
             _electrode=Kernel(**content["electrode"]),
             _full=Kernel(**content["full"]),

@@ -1,0 +1,109 @@
+"""Letting the models compete, and taking the resistance and its error from all that fit."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtr
+
+from ..._checks import Array
+from .._full_kernel import Measurement
+from . import network as at
+from .likelihood import Likelihood
+from .network import Network
+from .optimiser import Fit, fit_models
+from .priors import Knowledge
+from .search import search
+
+CELLS = ("compact", "two_compartments", "tree")
+
+# A small soma and a pipette can trade resistance, which leaves a plateau in the posterior that
+# falls slowly towards low values. The leading models are fitted again at these resistances, in
+# standard errors from their best, and so many of them as make up most of the odds.
+_LADDER = np.array([-6.5, -4.2, -2.5, -1.2, 0.0, 1.2])
+_SCANNED, _MOST_ODDS = 2, 0.8
+_SHARP_PEAK = 0.01  # a relative error below which Laplace's approximation will do
+# A real MultiClamp is not quite its model: the lead that fits it differs by this share from one
+# model cell to the next (Oláh et al. 2021), however precise the data.
+_LEAD_MISFIT = 0.06
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The resistance (Ω, net of any bridge) from many fits, and the fit that best stands for it.
+
+    `error` is half the distance that holds the truth with 95% probability. `log_odds` compares
+    estimates from one kernel.
+    """
+
+    resistance: float
+    error: float
+    fit: Fit
+    log_odds: float
+
+
+class Competition:
+    """Every model that was fitted to one kernel."""
+
+    def __init__(
+        self, measured: Measurement, knowledge: Knowledge, cells: Sequence[Any] = CELLS
+    ) -> None:
+        self._data, self._knowledge = Likelihood(measured), knowledge
+        self.fits = search(self._data, knowledge, cells)
+        if self.fits:
+            self._scan()
+
+    def _scan(self) -> None:
+        odds = _normalised(np.array([fit.log_odds(self._knowledge.kind) for fit in self.fits]))
+        leading = np.argsort(-odds)[:_SCANNED]
+        leading = leading[odds[leading].cumsum() - odds[leading] < _MOST_ODDS]
+        scanned = [self.fits[k] for k in leading if self.fits[k].spread > _SHARP_PEAK]
+        starts = []
+        for fit in scanned:
+            offsets = _LADDER * min(fit.spread, 0.12)
+            starts += map(fit.held, offsets, np.gradient(offsets))
+        if starts:
+            pieces = fit_models(self._data, starts, max(fit.evidence for fit in scanned))
+            self.fits = [fit for fit in self.fits if fit not in scanned] + pieces
+
+    def estimate(self, kind: str | None) -> Estimate:
+        """Pool the fits under the beliefs about one `kind` of electrode, or about any."""
+        log_odds = np.array([fit.log_odds(kind) for fit in self.fits])
+        odds = _normalised(log_odds)
+        resistances, errors = np.array([(fit.resistance, fit.error) for fit in self.fits]).T
+        # The mean about the median: smooth in the data, and not drawn to a distant rival.
+        median = resistances[(np.abs(resistances - resistances[:, None]) @ odds).argmin()]
+        reach = 3 * math.sqrt(odds @ errors**2) + 0.2 * abs(median)
+        near = odds * np.exp(-(((resistances - median) / (reach + 1.0)) ** 2))
+        resistance = float(near @ resistances / near.sum())
+        distance = (resistances - resistance) / (errors + 1.0)
+        fit = self.fits[int((log_odds - distance**2 / 2).argmax())]
+        error = _half_width(odds, resistances - resistance, errors + 1.0) / 2
+        error = max(error, _LEAD_MISFIT * fit.network.lead_resistance)
+        return Estimate(resistance, error, fit, float(np.logaddexp.reduce(log_odds)))
+
+    def network(self, estimate: Estimate) -> Network:
+        """Return the circuit that has the estimate's resistance."""
+        fit = estimate.fit
+        whole = fit.network.sizes[at.RESISTANCES].sum()
+        offset = math.log(max(1 + (estimate.resistance - fit.resistance) / whole, 0.5))
+        if abs(offset) < _SHARP_PEAK / 3 or abs(offset) > 2 * max(fit.spread, fit.error / whole):
+            return fit.network
+        moved = fit_models(self._data, [fit.held(offset, max(fit.spread, abs(offset)))])
+        return (moved or [fit])[0].network
+
+
+def _normalised(log_odds: Array) -> Array:
+    odds = np.exp(log_odds - log_odds.max())
+    return odds / odds.sum()
+
+
+def _half_width(odds: Array, centres: Array, errors: Array) -> float:
+    """The distance from zero that holds 95% of a mixture of normal distributions."""
+    widths = np.geomspace(errors.min() / 2, (np.abs(centres) + 3 * errors).max(), 200)[:, None]
+    held = (ndtr((widths - centres) / errors) - ndtr((-widths - centres) / errors)) @ odds
+    return float(np.interp(0.954, held, widths[:, 0]))

@@ -1,0 +1,207 @@
+"""Finding the models that fit: a few openings, then the neighbours of the best."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from . import network as at
+from .likelihood import Likelihood
+from .network import Batch, Model, Network
+from .optimiser import Fit, Start, fit_models
+from .priors import Knowledge
+
+_ROUNDS = 4  # enough to add as many parts to an opening
+_RIVAL = 8.0  # log odds within which a model with another answer is followed up too
+_FAR_BEHIND = 10.0  # log odds at which a model's own fit is suspected of a poor local optimum
+_NEUTRALISATIONS = ((1.2e-12, 5e-12), (2.5e-12, 3e-12), (7e-12, 5e-13))  # left, and taken away (F)
+
+
+def search(data: Likelihood, knowledge: Knowledge, cells: Sequence[Any]) -> list[Fit]:
+    """Return the best fit of each model that was tried. `cells` are the kinds of cell to try."""
+    fits: dict[tuple[Model, int], Fit] = {}
+    started_from: dict[tuple[Model, int], float] = {}
+    trials = list(_openings(data, knowledge, cells))
+    for _ in range(1 + _ROUNDS):
+        starts = [Start(each, knowledge.prior(*_key(each, data))) for each in trials]
+        bar = max((fit.evidence for fit in fits.values()), default=-math.inf)
+        for fit in fit_models(data, starts, bar):
+            key = fit.model, fit.prior.tick
+            if key not in fits or fit.evidence > fits[key].evidence:
+                fits[key] = fit
+        trials = []
+        for parent in _parents(list(fits.values())):
+            new = {}
+            for neighbour in _neighbours(parent.network, data, knowledge, cells):
+                key = _key(neighbour, data)
+                known = max(
+                    fits[key].evidence if key in fits else -math.inf,
+                    started_from.get(key, -math.inf),
+                )
+                if known < parent.evidence - _FAR_BEHIND or not (
+                    key in fits or key in started_from
+                ):
+                    trials.append(neighbour)
+                    new[key] = parent.evidence
+            started_from |= new
+        if not trials:
+            break
+    return list(fits.values())
+
+
+def _key(network: Network, data: Likelihood) -> tuple[Model, int]:
+    """A model, and the whole number of samples that its delay is near."""
+    delay = data.onset if network.model.skewed else network.values[at.DELAY] * at.DELAY_UNIT
+    return network.model, round(delay / data.dt)
+
+
+def _parents(fits: list[Fit]) -> list[Fit]:
+    """The best fit, and the best that gives another resistance."""
+    ranked = sorted(fits, key=lambda fit: -fit.log_odds())
+    rivals = [
+        fit
+        for fit in ranked[1:]
+        if abs(fit.resistance - ranked[0].resistance) > 0.15 * abs(ranked[0].resistance)
+        and fit.log_odds() > ranked[0].log_odds() - _RIVAL
+    ]
+    return ranked[:1] + rivals[:1]
+
+
+def _openings(data: Likelihood, knowledge: Knowledge, cells: Sequence[Any]) -> Iterator[Network]:
+    for cell in cells:
+        if cell == "two_compartments":
+            continue
+        model = Model(cell=cell, bridge=knowledge.bridged)
+        model = model._replace(command_filter="command_tau" in (knowledge.amplifier or {}))
+        if cell == "none" and "tree" in cells:  # only in case the electrode does not show at all
+            yield _guess(model, data, knowledge)
+            continue
+        models = [model, model._replace(amplifier="multiclamp")]
+        if cell != "tree":
+            models.append(model._replace(sections=3))
+        if not knowledge.path.filter_cutoff:
+            models.append(model._replace(order=0))
+        if data.onset:
+            models.append(model._replace(skewed=True))
+        if cell == "tree" and knowledge.path.bridge is None and not model.bridge:
+            models.append(model._replace(bridge=True))
+        for each in models:
+            yield _guess(each, data, knowledge)
+
+
+def _guess(model: Model, data: Likelihood, knowledge: Knowledge) -> Network:
+    """Read rough values off the step response, and take the best of a coarse grid about them."""
+    prior = knowledge.prior(model, round(data.onset / data.dt))
+    values = prior.likeliest.copy()
+    if model.bridge and not knowledge.path.bridge:
+        values[at.BRIDGE] = math.log(max(2 * knowledge.dip, 1e7))
+    bridge = Network(model, values).sizes[at.BRIDGE]
+    steps = data.steps + bridge
+    early, middle, late, last = np.interp(
+        [6e-4, 1.2e-3, 5e-3, 15e-3], data.times - data.onset, steps
+    )
+    resistance, n = max(2 * early - middle, 0.3 * abs(early), 1e5), model.sections
+    if n > 1 or model.cell == "none":
+        resistance = max(late - (last - late) / 2, resistance)
+    if model.bridge and not knowledge.bridged:
+        resistance = 1.25 * bridge
+    # With a membrane of 18 ms, the step response rises by 5.8 ms over its capacitance meanwhile.
+    _set_membrane(model, values, 5.8e-3 / max(last - late, 1e5))
+    rows = []
+    for share, tau, lag, neutralised in product(
+        (0.5, 0.8 if model.cell == "tree" else 1.0),
+        (1.5e-5, 5e-5, 1.5e-4, 6e-4),
+        (-0.5, 0.5),
+        (-1.0, 0.7) if model.amplifier != "ideal" else (0.0,),
+    ):
+        rows.append(row := values.copy())
+        row[at.RESISTANCES][:n] = math.log(share * resistance / n)
+        row[at.CAPACITANCES][:n] = math.log(2 * tau / (share * resistance) / (n + 1))
+        row[at.FILTER] += lag * bool(model.order) / prior.rows[at.FILTER, at.FILTER]
+        row[at.NEUTRALISED] += neutralised * (model.amplifier != "ideal")
+    grid = np.array(rows)
+    with np.errstate(all="ignore"):
+        residuals = data.residuals(Batch([model]), grid, np.zeros(len(grid), dtype=int))[:, 0]
+        misfits = np.nan_to_num(data.misfits(residuals)[0].min(axis=1), nan=np.inf)
+    return Network(model, grid[misfits.argmin()])
+
+
+def _set_membrane(model: Model, values: Any, total: float) -> None:
+    """Scale the cell's parts to a whole capacitance of `total`, a tree's soma apart."""
+    parts = list(range(at.BRANCHES.start, at.BRANCHES.start + model.branches))
+    if model.cell != "none":
+        parts += [at.SOMA] * (model.cell != "tree")
+        values[parts] += math.log(total / np.exp(values[parts]).sum())
+
+
+def _neighbours(
+    parent: Network, data: Likelihood, knowledge: Knowledge, cells: Sequence[Any]
+) -> Iterator[Network]:
+    """Each model that differs in one part, starting as near to `parent` as it can."""
+    old = parent.model
+    changes: list[dict[str, Any]] = [
+        *({"amplifier": name} for name in ("ideal", "neutralising", "multiclamp")),
+        *({"order": order} for order in (4, 2, 8, 0)),
+        *({"cell": cell} for cell in cells if (cell == "none") == (old.cell == "none")),
+        *({"sections": n} for n in {1: (2,), 2: (1, 3), 3: (1, 2, 5), 5: (1, 3)}[old.sections]),
+        {"command_filter": not old.command_filter},
+        {"skewed": not old.skewed},
+        {"h_current": not old.h_current and old.cell != "none"},
+    ]
+    for change in changes:
+        model = old._replace(**change)
+        if model == old or (model.amplifier == "multiclamp" and not model.order):
+            continue
+        values = _adapted(parent, model, knowledge.prior(model, 0).likeliest, data.dt)
+        if model.amplifier == "multiclamp" != old.amplifier:
+            yield from _behind_multiclamp(parent, Network(model, values))
+            continue
+        yield Network(model, values)
+        if model.command_filter and not old.command_filter:
+            # Two lags in a row can trade places: what passed for the pipette may be the filter.
+            swapped = values.copy()
+            swapped[at.COMMAND] = math.log(min(parent.electrode_tau, 5e-5))
+            swapped[at.CAPACITANCES][: model.sections] -= 1
+            yield Network(model, swapped)
+
+
+def _behind_multiclamp(parent: Network, led: Network) -> Iterator[Network]:
+    """Starts from full to no neutralisation, since ringing between samples has many optima."""
+    n, apparent = led.model.sections, parent.sizes[at.RESISTANCES].sum()
+    resistance = max(apparent - led.lead_resistance, 0.3 * apparent)
+    for left, neutralised in _NEUTRALISATIONS:
+        values = led.values.copy()
+        values[at.RESISTANCES][:n] = math.log(resistance / n)
+        values[at.CAPACITANCES][:n] = math.log(left / n)
+        values[at.NEUTRALISED] = math.log(neutralised)
+        values[at.FILTER] = min(values[at.FILTER], led.values[at.LEAD] - 1.2)
+        yield Network(led.model, values)
+
+
+def _adapted(parent: Network, model: Model, usual: Any, dt: float) -> Any:
+    old, sizes = parent.model, parent.sizes
+    values = np.where(old.present & model.present, parent.values, usual)
+    if (n := model.sections) != (m := old.sections):
+        # The same resistance and the same mean lag, over another number of sections.
+        values[at.RESISTANCES][:n] = math.log(sizes[at.RESISTANCES].sum() / n)
+        values[at.CAPACITANCES][:n] = math.log(sizes[at.CAPACITANCES].sum() * (m + 1) / m / (n + 1))
+        if n < m and model.cell == "tree":  # the far sections may have been the soma
+            values[at.RESISTANCES][:n] -= 0.6
+            values[at.CAPACITANCES][:n] -= 0.6
+    if model.cell != old.cell:
+        values[at.BRANCHES.start : at.SOMA + 1] = usual[at.BRANCHES.start : at.SOMA + 1]
+        _set_membrane(model, values, sizes[at.SOMA] + sizes[at.BRANCHES].sum())
+    if model.h_current and not old.h_current:
+        values[at.H_GAIN] = 0.05
+    if model.amplifier != old.amplifier:
+        values[[at.NEUTRALISED, at.FEEDBACK]] = usual[[at.NEUTRALISED, at.FEEDBACK]]
+    if model.command_filter and not old.command_filter and model.order:
+        values[at.COMMAND] = values[at.FILTER] - 1.2
+        values[at.FILTER] -= 0.3
+    if old.skewed and not model.skewed:
+        values[at.DELAY] = round(sizes[at.DELAY] / dt) * dt / at.DELAY_UNIT
+    return values

@@ -77,8 +77,7 @@ def ringing(measured: Measurement, fit: Fit | None = None) -> list[Finding]:
     """
     if (share := _overshoot(measured)) <= 0.05:
         return []
-    leads = fit is not None and fit.model.amplifier == "multiclamp" and fit.describes_data
-    if fit is not None and leads and fit.network.damping > _LEAST_DAMPING:
+    if fit is not None and fit.model.amplifier == "multiclamp" and fit.network.damping > _LEAST_DAMPING:
         return []
     message = (
         f"The response to a step overshoots by {share:.0%}: the amplifier is ringing, and may "

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..._findings import Finding
@@ -48,7 +50,8 @@ def ambiguity(
     if found.method == "bath":
         return []
     if knowledge.kind is None and (finding := kinds_disagree(competition)):
-        return [finding]
+        message = f"{finding.message} Meanwhile the resistance is {_stated(found)}."
+        return [replace(finding, message=message)]
     if found.error <= DOUBTFUL * abs(found.electrode.resistance):
         return []
     remedies = []

@@ -4,11 +4,15 @@ Run it on a quiet computer. A pyqtgraph window shows the live data throughout.
 """
 
 import statistics
+import tempfile
+import threading
 import time
 from collections.abc import Callable, Iterator
+from pathlib import Path
 
 import psutil
 
+from acq4_aec import load_run, save_run
 from acq4_aec.clamp import Conductance, ConductanceNoise, Controller
 from acq4_aec.rigs import Loop, VirtualBoard, VirtualRig
 
@@ -81,28 +85,43 @@ def start_latency(loop: Loop, seconds: float) -> Iterator[Row]:
     yield row("Of later ones, worst", max(took[1:]), "s", at_most=0.1)
 
 
-def memory(loop: Loop, draw: Draw, seconds: float, real_time: bool) -> Iterator[Row]:
-    board = VirtualBoard(VirtualRig(), real_time=real_time)
-    loop.prepare(board, controller_at(loop, RATES[0]), seconds)
-    recorded = len(loop.live()) * 8 * seconds * RATES[0]
+def long_run(loop: Loop, draw: Draw, seconds: float, folder: Path) -> Iterator[Row]:
+    """Follow both processes' resident memory while a run is taken, saved and read again."""
+    board = VirtualBoard(VirtualRig(), "on_demand", real_time=False, jitter=0.1)
+    controller = controller_at(loop, RATES[0])
+    loop.run(board, controller, 1.0)
     host = psutil.Process()
-    processes, sizes = (host, host.children(recursive=True)[-1]), []
+    processes, sizes, ended = (host, host.children(recursive=True)[-1]), [], threading.Event()
 
-    def measure(live: dict) -> None:
-        draw(live)
-        sizes.append([process.memory_info().rss for process in processes])
+    def measure() -> None:
+        while True:
+            sizes.append([process.memory_info().rss for process in processes])
+            if ended.wait(0.02):
+                return
 
-    follow(loop, measure)
-    growth = [(end - start) / 1e6 for start, end in zip(sizes[0], sizes[-1], strict=True)]
-    yield row(f"Memory set aside for {seconds:g} s of data", recorded / 1e6, "MB")
-    yield row("Growth of the loop's process beyond it", growth[1], "MB", at_most=1)
-    yield row("Growth of the host, which maps it", growth[0], "MB", at_most=round(recorded / 1e6))
+    (watcher := threading.Thread(target=measure, daemon=True)).start()
+    loop.prepare(board, controller, seconds)
+    follow(loop, draw)
+    run, began = loop.result(), time.perf_counter()
+    path = save_run(run, folder / "run.ma")
+    saved = time.perf_counter()
+    part = load_run(path, seconds / 2, seconds / 2 + 1)
+    read = time.perf_counter()
+    ended.set()
+    watcher.join()
+    assert run.timing["ending"] == "completed" and abs(len(part) - RATES[0]) <= 1
+    growth = [(max(column) - column[0]) / 1e6 for column in zip(*sizes, strict=True)]
+    yield row(f"File of {seconds:g} s with uneven steps", path.stat().st_size / 1e9, "GB")
+    yield row("Peak growth of the loop's process", growth[1], "MB", at_most=100)
+    yield row("Of the host, which also saves it", growth[0], "MB", at_most=200)
+    yield row("Saving it", saved - began, "s")
+    yield row("Reading one second of it", read - saved, "s", at_most=0.5)
 
 
 def rows(options) -> Iterator[Row]:
     draw = window()
-    with Loop() as loop:
+    with tempfile.TemporaryDirectory() as folder, Loop(recovery=folder) as loop:
         yield from missed_ticks(loop, draw, 10 if options.full else 3)
         for length in (1.0, 10.0):
             yield from start_latency(loop, length)
-        yield from memory(loop, draw, 600, real_time=options.full)
+        yield from long_run(loop, draw, 3600 if options.full else 600, Path(folder))

@@ -76,11 +76,13 @@ def legend(axes: Axes) -> None:
         text.set_parse_math(False)
 
 
-def trace(axes: Axes, times: Array, values: Array, role: str, **options: Any) -> None:
-    """Draw a signal in the colour of its `role`. A long one is thinned, keeping every peak."""
+def trace(
+    axes: Axes, times: Array, values: Array, role: str, unit: float = 1.0, **options: Any
+) -> None:
+    """Draw a signal in `unit` and in its role's colour. A long one is thinned to its peaks."""
     if values.size > _MOST_POINTS:
         times, values = thinned(times, values, -(-2 * values.size // _MOST_POINTS))
-    axes.plot(times, values, **{"color": COLOURS[role], "linewidth": 0.7, **options})
+    axes.plot(times, values / unit, **{"color": COLOURS[role], "linewidth": 0.7, **options})
 
 
 def draw_chart(axes: Axes, chart: Chart) -> None:

@@ -23,20 +23,20 @@ def run_figure(run: ClampRun) -> StandaloneFigure:
         cells + 2, sharex=True, height_ratios=[2] * cells + [1, 1]
     )
     for k, axes in enumerate(tops):
-        trace(axes, times, run.raws[k] / UNITS["mV"], "raw", label="raw")
-        trace(axes, times, run.voltages[k] / UNITS["mV"], "aec", label="compensated")
+        trace(axes, times, run.raws[k], "raw", UNITS["mV"], label="raw")
+        trace(axes, times, run.voltages[k], "aec", UNITS["mV"], label="compensated")
         if run.truths is not None:
-            trace(axes, times, run.truths[k] / UNITS["mV"], "truth", label="true")
+            trace(axes, times, run.truths[k], "truth", UNITS["mV"], label="true")
         label_axes(axes, y="Voltage (mV)", title=f"Cell {k}" if cells > 1 else "")
         legend(axes)
-        current = run.currents[k] / UNITS["nA"]
-        trace(middle, times, current, "current", color=_SERIES[k], label=f"cell {k}")
+        current = run.currents[k]
+        trace(middle, times, current, "current", UNITS["nA"], color=_SERIES[k], label=f"cell {k}")
     label_axes(middle, y="Current (nA)")
     if cells > 1:
         legend(middle)
     for k, (label, values) in enumerate(run.conductances.items()):
         colour = _SERIES[(k + 1) % len(_SERIES)]
-        trace(bottom, times, values / UNITS["nS"], "current", color=colour, label=label)
+        trace(bottom, times, values, "current", UNITS["nS"], color=colour, label=label)
     label_axes(bottom, "Time (s)", "Conductance (nS)")
     if run.conductances:
         legend(bottom)

@@ -71,7 +71,8 @@ def _new_plot(metrics: Any) -> Any:
 def _fill(plot: Any, chart: Chart) -> None:
     plot.clear()
     keys = "".join(
-        f"&nbsp;&nbsp; <span style='color: {COLOURS[line.role]}'>&#9644;&nbsp;{line.label}</span>"
+        f"&nbsp;&nbsp; <span style='color: {COLOURS[line.role]}'>"
+        f"&#9644;&nbsp;{escape(line.label)}</span>"
         for line in chart.lines
         if line.label
     )

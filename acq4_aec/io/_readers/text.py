@@ -17,6 +17,7 @@ from .sampling_interval import even_step, unevenness
 from .text_parser import Table, encoding_of, load_table, split
 
 ENTRY_PREFIX = f"# {_sweep.KEY} "
+_LONGEST_LABEL = 300  # characters; a longer line is prose, on which patterns would take minutes
 _RATE = re.compile(r"(?:rate|fs)[\s:=,;\"]+(\d+(?:\.\d+)?) ?(k?Hz)\b", re.IGNORECASE)
 _COUNTER = re.compile(r"(?:index|idx|row|samples?|points?|no?)(?![a-z])", re.IGNORECASE)
 _ANY_UNIT = re.compile(r"\W*(?:\S{0,2}[VAs]|-|a\.?u\.?|[(\[].*[)\]])\W*")
@@ -98,6 +99,8 @@ def _informative(fields: list[str]) -> bool:
 
 def _header_fields(line: str, table: Table) -> list[str] | None:
     separator, count = table.separator, len(table.columns)
+    if len(line) > _LONGEST_LABEL * table.width:
+        return None
     if count < table.width == len(fields := split(line, separator)):
         return [fields[position] for position in table.used]
     line = line.lstrip("#% ").rstrip()
@@ -105,7 +108,7 @@ def _header_fields(line: str, table: Table) -> list[str] | None:
         return [line.strip("\"';, \t")]
     words = re.findall(r"[^\s(\[]+(?:\s*[(\[][^)\]]*[)\]])?|[(\[][^)\]]*[)\]]", line)
     attempts = [split(line, separator), words, re.split(r"\s{2,}|\t", line)]
-    attempts += [re.findall(r"[^()\[\]]+[(\[][^)\]]*[)\]]", line), split(line, ",")]
+    attempts += [re.findall(r"[^()\[\]]{1,300}[(\[][^)\]]*[)\]]", line), split(line, ",")]
     attempts = attempts if separator is None else attempts[:1]
     # R's write.table gives its column of row numbers no name.
     if _starts_with_row_numbers(table):

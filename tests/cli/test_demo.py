@@ -32,11 +32,15 @@ def test_demo_needs_no_display_host_or_unicode_console(tmp_path):
     assert done.returncode == 0, done.stderr
     assert "70 MOhm" in done.stdout
     assert "Bridge balance" in done.stdout
-    for name in ("demo_calibration.png", "demo_comparison.png", "demo_dynamic_clamp.png"):
-        assert image.imread(out / name).std() > 0.1
+    assert "12 MOhm" in done.stdout.partition("Virtual rig 'pyramidal'")[2]
+    for stem in ("demo", "demo_pyramidal"):
+        for name in ("calibration", "comparison", "dynamic_clamp"):
+            assert image.imread(out / f"{stem}_{name}.png").std() > 0.1
 
 
-@pytest.mark.parametrize(("preset", "resistance"), [("sharp", 70e6), ("patch", 15e6)])
+@pytest.mark.parametrize(
+    ("preset", "resistance"), [("sharp", 70e6), ("patch", 15e6), ("pyramidal", 12e6)]
+)
 def test_demo_reports_errors_against_the_truth(tmp_path, capsys, preset, resistance):
     (tmp_path / "demo_comparison.png").write_bytes(b"an earlier run")
     assert main(["demo", "--out", str(tmp_path), "--preset", preset, "--seed", "3", "--json"]) == 0

@@ -176,7 +176,7 @@ def _print_report(report: dict[str, Any]) -> None:
         rows[label] = f"{measured:<22}{quantity(report['true'][name], unit)}"
     print_rows(rows)
     if report["spikes"]:
-        print("  The true membrane values are the leak's; channels open at rest lower them a bit.")
+        print("  The true membrane values are the leak's; channels open at rest lower them.")
     print(format_findings(report["findings"]) or "  No findings.")
 
     print(f"\nRMS error against the true potential ({_SWEEP_TIME:g} s, {report['spikes']} spikes)")

@@ -36,15 +36,19 @@ Calibrations = Calibration | Sequence[Calibration | None]
 
 _REASONS = {
     at.NOT_FINITE: "Non-finite voltage ({value:g}). Check the input",
-    at.IMPLAUSIBLE: "Implausible voltage ({milli:.4g} mV after compensation). Check the cell and "
-    "the gains, and calibrate again",
+    at.IMPLAUSIBLE: "Implausible voltage ({milli:.4g} mV after compensation). Check the cell, and "
+    "the amplifier's mode, bridge, gains and signs",
     at.CLIPPED: "Clipped input ({milli:.4g} mV). Lower the amplifier's gain or the current",
-    at.STUCK: "Clipped or stuck input (it stayed at {milli:.4g} mV while the current changed). "
-    "Check the amplifier's range, mode and bridge, and the cables",
-    at.OSCILLATION: "Growing oscillation ({milli:.3g} mV from peak to peak). Lower the "
-    "conductance, or calibrate again",
+    at.STUCK: "Clipped or stuck input (it stayed near {milli:.4g} mV while the current changed). "
+    "Check the cables, the amplifier's range, and that it is not in I=0",
+    at.WRONG_GAIN: "Wrong gain or sign (the input answers the current {value:.2g} times as much as "
+    "calibrated). Check the gains and signs of input and command, and the amplifier's mode",
+    at.WRONG_SHAPE: "Changed signal path (the input does not answer the current as calibrated). "
+    "Check the bridge, the neutralisation, the filter and the mode, and calibrate again",
+    at.OSCILLATION: "Growing oscillation ({milli:.3g} mV from peak to peak). Calibrate again, "
+    "or lower the conductance",
     at.SATURATION: "Lasting saturation (the mechanisms asked for {nano:.3g} nA). Lower the "
-    "conductance, or raise max_current",
+    "conductance. Raise max_current only if the recorded potential is what you expect",
     at.MISSED_TICKS: "Too many missed ticks. Lower the rate, or close other programs",
     at.STALL: "Too many missed ticks in a row (a stall of {milli:.3g} ms). Close other programs",
     at.BAD_STEP: "Impossible time step ({value:g} s). Check the clock",
@@ -84,7 +88,10 @@ class Controller:
         Accept a protocol whose conductance is above `Calibration.max_conductance`, or so negative
         that the potential must run away.
     check_input : bool
-        Trip when a raw voltage that has been live stops answering the current.
+        Trip when the raw voltage does not answer the current as the calibration says.
+    blanking : list of (float, float), optional
+        The start and stop (s) of times in which the input is ignored and the last current stays
+        on, as around the pulses of a stimulator. Each may last 50 ms.
     progress : callable, optional
         Called with a few words and the share done, before each stage of building. It names a
         compilation only if one is needed, and may raise to give up.
@@ -194,7 +201,7 @@ class Controller:
         else:
             value = float(head["trip_value"])
             reason = _REASONS[code].format(value=value, milli=value * 1e3, nano=value * 1e9)
-        cell = "" if self._single or code not in at.OF_ONE_CELL else f" on cell {head['trip_cell']}"
+        cell = "" if self._single or code in at.OF_THE_LOOP else f" on cell {head['trip_cell']}"
         return f"Tripped at {head['trip_time']:.4f} s{cell}: {reason}."
 
     def trip(self, reason: str = "Stopped by the user.") -> None:

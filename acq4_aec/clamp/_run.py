@@ -17,13 +17,15 @@ from .._mapped import blocks, is_long, mapping_of
 from ..electrode._calibration.result import Calibration
 from ..recording import Recording
 from ._controller import Controller
+from ._engine import records as at
 from ._replay import replayed
+from ._settings import CellSettings
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # The fields with a value for each sample: arrays, and arrays by name.
-_ARRAYS = ("times", "voltages", "raws", "currents", "truths")
+_ARRAYS = ("times", "voltages", "raws", "currents", "truths", "flags")
 _NAMED = ("conductances", "variables")
 
 
@@ -57,6 +59,9 @@ class ClampRun:
         "mean_step", "sd_step" and "worst_gap" (s), "missed_ticks", and what the rig adds.
     truths : ndarray or None
         On a virtual rig, each cell's true potential (V).
+    flags : ndarray or None
+        For each sample, 1 if its reading was ignored, plus 2 if the current computed from it tested
+        the input; times 4 for the second cell, and so on. None if there was nothing to flag.
     """
 
     times: Array
@@ -72,6 +77,7 @@ class ClampRun:
     tripped: str | None = None
     timing: Mapping[str, Any] = field(default_factory=FrozenMap)
     truths: Array | None = None
+    flags: Array | None = None
 
     def __post_init__(self) -> None:
         for name in _ARRAYS:
@@ -96,7 +102,7 @@ class ClampRun:
         """
         cells, program = len(controller.calibrations), controller._engine.program
         table = _read_only(np.asarray(rows).T)
-        signals, recorded = np.split(table[1:], [3 * cells])
+        signals, recorded = np.split(table[1:-1], [3 * cells])
         named = dict(zip(program.conductances + program.variables, recorded, strict=True))
         seeds = known.get("seeds", controller.seeds)
         found = {
@@ -104,6 +110,7 @@ class ClampRun:
             **dict(zip(("voltages", "raws", "currents"), np.split(signals, 3), strict=True)),
             "conductances": {label: named[label] for label in program.conductances},
             "variables": {label: named[label] for label in program.variables},
+            "flags": table[-1] if any(part.any() for _, part in blocks(table[-1])) else None,
             "dt": controller.dt,
             "protocol": controller._protocol(seeds),
             "seeds": seeds,
@@ -145,6 +152,39 @@ class ClampRun:
     def junction_potential(self) -> float:
         """What was subtracted from the first cell's potential (V)."""
         return self._setting("junction_potential", 0)
+
+    @property
+    def time_at_limit(self) -> float:
+        """For how long (s) the current of any cell was at its `max_current`."""
+        limits = self.protocol.get("settings", {}).get("max_current", CellSettings.max_current)
+        limits, total = np.reshape(limits, (-1, 1)) * (1 - 1e-9), 0.0
+        for start, times in blocks(self.times):
+            following = self.times[start + times.size : start + times.size + 1]
+            steps = np.diff(times, append=following if following.size else times[-1] + self.dt)
+            currents = self.currents[:, start : start + times.size]
+            total += steps @ (np.abs(currents) >= limits).any(axis=0)
+        return float(total)
+
+    @property
+    def artefacts(self) -> Array:
+        """Rows of start and stop (s) of the artefacts and blanking windows that were ridden out."""
+        return self._flagged(at.BLANKED)
+
+    @property
+    def input_tests(self) -> Array:
+        """Rows of start and stop (s) of the times in which the guards tested a doubtful input."""
+        return self._flagged(at.TESTED)
+
+    def _flagged(self, flag: int) -> Array:
+        mask = sum(flag << at.FLAG_BITS * cell for cell in range(len(self.calibrations)))
+        edges, before = [np.empty(0)], False
+        for start, part in () if self.flags is None else blocks(self.flags):
+            on = part.astype(np.int64) & mask != 0
+            edges.append(self.times[start + np.flatnonzero(np.diff(on, prepend=before))])
+            before = on[-1]
+        if before:
+            edges.append(self.times[-1:] + self.dt)
+        return np.concatenate(edges).reshape(-1, 2)
 
     @property
     def recording(self) -> Recording:
@@ -269,9 +309,21 @@ class ClampRun:
         duration = self.times[-1] - self.times[0] + self.dt if len(self) else 0.0
         return (
             f"<ClampRun: {duration:.6g} s of {names} at {1e-3 / self.dt:g} kHz, "
-            f"{self.timing.get('missed_ticks', 0)} missed ticks"
+            f"{self.timing.get('missed_ticks', 0)} missed ticks, {guard_summary(self)}"
             f"{f'; {self.tripped}' if self.tripped else ''}>"
         )
+
+
+def guard_summary(run: ClampRun) -> str:
+    """Say how long the current was at its limit, and how often the guards stepped in."""
+    limited, ridden, tests = run.time_at_limit, len(run.artefacts), len(run.input_tests)
+    words = ["never at the current limit"]
+    if limited:
+        share = limited / (run.times[-1] - run.times[0] + run.dt)
+        words = [f"{limited * 1e3:.1f} ms ({share:.1%}) at the current limit"]
+    words += [f"{ridden} artefact(s) ridden through"] * bool(ridden)
+    words += [f"{tests} test(s) of the input"] * bool(tests)
+    return ", ".join(words)
 
 
 class _Traces(FrozenMap):

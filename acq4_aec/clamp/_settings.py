@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import reprlib
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import Any
@@ -12,6 +13,8 @@ from .._checks import finite, positive
 from .._equations.parser import suggestion
 from .._errors import InputError
 from ._stability.gain_margin import checked_latency
+
+LONGEST_BLANKING = 0.05  # s; as long as the default `max_gap`, which also leaves a current on
 
 
 @dataclass(frozen=True)
@@ -62,6 +65,7 @@ class LoopSettings:
     max_missed: float = 0.1
     allow_unstable: bool = False
     check_input: bool = True
+    blanking: tuple[tuple[float, float], ...] = ()
 
     def __post_init__(self) -> None:
         for name in ("rebin", "allow_unstable", "check_input"):
@@ -72,9 +76,40 @@ class LoopSettings:
             latency=checked_latency(self.latency),
             max_gap=None if self.max_gap is None else positive("max_gap", self.max_gap),
             max_missed=finite("max_missed", self.max_missed),
+            blanking=checked_windows(self.blanking),
         )
         if not 0 <= self.max_missed <= 1:
             raise InputError(f"max_missed is a share from 0 to 1, and is {self.max_missed:g}.")
+
+
+def checked_windows(given: Any) -> tuple[tuple[float, float], ...]:
+    """Return blanking windows as (start, stop) pairs in order, or raise."""
+    try:
+        pairs = np.array([] if given is None else given, dtype=float)
+        pairs = pairs.reshape(-1, 2) if pairs.shape in ((0,), (2,)) else pairs
+    except (TypeError, ValueError, OverflowError):
+        pairs = np.empty(0)
+    if pairs.ndim != 2 or pairs.shape[1] != 2 or not np.isfinite(pairs).all():
+        raise InputError(
+            "blanking is a list of (start, stop) in seconds, such as [(0.1, 0.102)], "
+            f"not {reprlib.repr(given)}."
+        )
+    windows: list[tuple[float, float]] = []
+    for start, stop in sorted(pairs.tolist()):
+        if not 0 <= start < stop:
+            raise InputError(
+                f"A blanking window is from {start:g} to {stop:g} s. Give its start and its stop, "
+                "not its length, counting from the sweep's start."
+            )
+        if windows and start <= windows[-1][1]:
+            start, stop = windows[-1][0], max(stop, windows.pop()[1])
+        if stop - start > LONGEST_BLANKING * (1 + 1e-9):
+            raise InputError(
+                f"The loop would be blind from {start:g} to {stop:g} s, and a blanking window may "
+                f"last {LONGEST_BLANKING:g} s. Give it in seconds: 2 ms is 0.002."
+            )
+        windows.append((start, stop))
+    return tuple(windows)
 
 
 def split(settings: dict[str, Any], count: int) -> tuple[LoopSettings, tuple[CellSettings, ...]]:
@@ -101,4 +136,7 @@ def split(settings: dict[str, Any], count: int) -> tuple[LoopSettings, tuple[Cel
 def joined(loop: LoopSettings, cells: Sequence[CellSettings]) -> dict[str, Any]:
     """Undo `split`. A value that all cells share is given once."""
     own = {name: [getattr(cell, name) for cell in cells] for name in vars(cells[0])}
-    return {**{k: v[0] if len(set(v)) == 1 else v for k, v in own.items()}, **vars(loop)}
+    shared = {**vars(loop), "blanking": [*map(list, loop.blanking)]}
+    if not loop.blanking:  # so that releases without this setting can read the protocol
+        del shared["blanking"]
+    return {**{k: v[0] if len(set(v)) == 1 else v for k, v in own.items()}, **shared}

@@ -22,9 +22,10 @@ from .._mechanisms.time_courses import ENDINGS, CellPotential, Schedule, Wavefor
 from .._settings import CellSettings, LoopSettings
 from .._stability.gain_margin import loop_kernel, stability
 from . import records as at
+from .guard_model import guard_model
 from .program import Part, Program
 from .step import entries
-from .trip_thresholds import reach
+from .trips import HIGHEST_SAFE, HIGHEST_SPIKE, LOWEST_SAFE
 
 _CROWDING = 4  # rings have room for steps this many times shorter than a tick
 _LONGEST_DELAY = 10.0  # s
@@ -88,6 +89,7 @@ class Engine:
         for cell, site in zip(self._cells, sites, strict=True):
             self._fill_electrode(cell, site, compensated=mode == "loop")
             self._fill_limits(cell, site, dry)
+            self._fill_guards(cell, site, mode)
         self._head = np.zeros(1, at.HEAD)
         self.head, self.handle = self._head[0], self._head.ctypes.data
         self.address = entries().step.address
@@ -108,7 +110,7 @@ class Engine:
 
     def expect_answers(self) -> None:
         """Take this sweep's input for a real one, without waiting to see it answer a current."""
-        self._cells["answered"] = 1
+        self._cells["live"] = 1
 
     @property
     def values(self) -> Array:
@@ -147,6 +149,7 @@ class Engine:
             check_input=settings.check_input and not dry,
             max_gap=math.inf if dry or settings.max_gap is None else settings.max_gap,
             max_missed=settings.max_missed,
+            windows=self._address(_edges(settings.blanking, self.dt)),
         )
 
     def _fill_values(self) -> None:
@@ -236,8 +239,6 @@ class Engine:
 
     def _fill_limits(self, cell: Any, site: LoopElectrode, dry: bool) -> None:
         settings = site.settings
-        noise = 0.0 if site.calibration is None else site.calibration.noise
-        ringing = site.stability(self._settings.latency)[1]
         _assign(
             cell,
             holding=0.0 if dry else settings.holding,
@@ -248,12 +249,25 @@ class Engine:
             # A converter's last code is a little short of its range.
             input_range=0.999 * (settings.input_range or math.inf),
             max_saturation=settings.max_saturation,
-            hysteresis=min(max(4 * noise, 2e-4), 2e-3),
-            quick_half=max(min(0.75 * ringing, 3e-3), 1e-3, 5.5 * self.dt),
-            heading=1.0,
+            blank_below=max(settings.min_voltage, LOWEST_SAFE),
+            blank_above=min(max(settings.max_voltage, HIGHEST_SAFE), HIGHEST_SPIKE),
         )
-        if site.calibration is not None:
-            _assign(cell, **reach(site.calibration, settings.compensation, self._settings.latency))
+
+    def _fill_guards(self, cell: Any, site: LoopElectrode, mode: str) -> None:
+        model, fit = np.zeros(at.MODEL_SIZE), np.zeros(at.FIT_SIZE)
+        self._changing += [model, fit]
+        _assign(cell, model=model.ctypes.data, fit=fit.ctypes.data, heading=1.0, dt=self.dt)
+        if site.calibration is None or mode not in ("loop", "ideal"):
+            return
+        settings = site.settings
+        model[:], fields = guard_model(
+            site.calibration, settings.compensation, self._settings.latency
+        )
+        model[at.STATES : at.STATES + at.MODES] = settings.holding
+        rest = site.calibration.resting_potential - settings.junction_potential
+        _assign(cell, **fields, rest=rest, trusted=settings.holding, good_current=settings.holding)
+        if mode == "ideal":  # The calibration's electrode is not in this reading.
+            cell["trial_length"] = 0
 
 
 def make_program(mechanisms: tuple[Mechanism, ...]) -> Program:
@@ -289,7 +303,13 @@ def make_program(mechanisms: tuple[Mechanism, ...]) -> Program:
 def columns(program: Program, cells: int) -> list[str]:
     """Name the entries of a row."""
     signals = [f"{name}[{k}]" for name in ("voltage", "raw", "current") for k in range(cells)]
-    return ["time", *signals, *program.conductances, *program.variables]
+    return ["time", *signals, *program.conductances, *program.variables, at.FLAGS]
+
+
+def _edges(windows: Sequence[tuple[float, float]], dt: float) -> Array:
+    """Each window's start and stop (s), then those of one that never comes."""
+    # A shade early, so that rounding cannot move an edge that is on a tick to the next.
+    return np.array([*sorted(windows), (math.inf, math.inf)]).ravel() - 1e-3 * dt
 
 
 def _assign(record: Any, **fields: float) -> None:

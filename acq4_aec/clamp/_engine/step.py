@@ -17,12 +17,16 @@ from ..._equations.native import DOUBLES, caller_of, doubles, pointer_to
 from ..._source_digest import source_digest
 from . import records as at
 from .abi import STEP_SIGNATURE, USUAL, call_step
-from .trips import check_current, check_input, check_timing, check_voltage, inner
+from .artefacts import in_window, look_for_artefact
+from .input_guard import at_risk, check_input, follow_model, under_test
+from .ringing import check_ringing
+from .trips import check_saturation, check_timing, check_voltage, inner
 
 _head, _cell, _drive = (pointer_to(from_dtype(kind)) for kind in (at.HEAD, at.CELL, at.DRIVE))
 _CELL_BYTES, _DRIVE_BYTES = at.CELL.itemsize, at.DRIVE.itemsize
 # The equations return nothing, and the value that is declared here is never read.
 _call_equations = caller_of(types.int64(DOUBLES))
+_LONGEST_STEP = 2.5  # ticks, across which the input can still be compared with its model
 _SUM: Any = {"fastmath": {"reassoc", "contract"}, "no_cpython_wrapper": True, "_nrt": False}
 
 
@@ -124,6 +128,7 @@ def _compensate_inputs(
     values, count = doubles(head.values), head.cell_count
     begun = _snapped(onset / head.dt) if onset >= 0 else ticks * head.latency
     arrived, step = begun <= ticks, ticks * head.dt
+    announced = in_window(head, row[0])
     if not head.rebin:
         ticks, begun = 1.0, float(head.latency)
     began = head.kernel_clock + (begun if arrived else ticks)
@@ -143,10 +148,17 @@ def _compensate_inputs(
         voltage = raw[k] - drop - c.junction
         values[at.VOLTAGE + k] = row[1 + k] = voltage
         row[1 + count + k], row[1 + 2 * count + k] = raw[k], level
-        code = 0 if head.dry else check_voltage(c, raw[k], voltage)
-        if head.check_input and not code:
-            code = check_input(c, raw[k], drop, values[at.LOAD + k], step)
+        if head.dry or head.trip:
+            continue
+        code = check_voltage(c, raw[k], voltage)
+        if code != at.NOT_FINITE and look_for_artefact(c, voltage, drop, code, announced, step):
+            code, values[at.VOLTAGE + k] = 0, c.good_voltage
         _set_trip(head, code, k, voltage if code == at.IMPLAUSIBLE else raw[k])
+        follow_model(c, head.latency, ticks)
+        if head.check_input and c.trial_length:
+            ignore = announced or ticks > _LONGEST_STEP or (c.blind > c.paused and c.answered != 0)
+            code = check_input(c, raw[k], drop, head.latency, ignore, step)
+            _set_trip(head, code, k, raw[k] if code == at.STUCK else c.gain)
 
 
 @inner
@@ -165,22 +177,47 @@ def _evaluate(head: Any, step: float) -> None:
 
 
 @inner
+def _limited(c: Any, current: float) -> float:
+    limit = c.max_current
+    # Written so that a NaN fails every test and ends as the holding current.
+    beyond = limit if current > limit else -limit if current < -limit else c.holding
+    return current if abs(current) <= limit else beyond
+
+
+@inner
+def _guarded(head: Any, k: int, wanted: float, step: float) -> float:
+    """Watch the current that the mechanisms want for a cell, and return the one that it gets."""
+    c, values = _cell(head.cells + k * _CELL_BYTES), doubles(head.values)
+    if c.blind:
+        current = c.holding if c.stray or at_risk(c, c.good_current) else c.good_current
+    else:
+        current = _limited(c, wanted)
+        if not c.jumped:
+            c.good_current = current
+    if c.testing or c.paused:
+        current = _limited(c, under_test(c, current))
+    _set_trip(head, check_saturation(c, wanted, step), k, wanted)
+    own, voltage = wanted - values[at.INTERNAL + k], values[at.VOLTAGE + k]
+    code = check_ringing(c, current, wanted - current, own, values[at.LOAD + k], voltage, step)
+    _set_trip(head, code, k, c.swing)
+    return current
+
+
+@inner
 def _limit_outputs(head: Any, step: float, currents: Any, row: Any) -> None:
     """Limit the currents, or fall back to holding, and complete the row."""
-    values, count = doubles(head.values), head.cell_count
+    values, count, flags = doubles(head.values), head.cell_count, 0
     for k in range(count):
         c = _cell(head.cells + k * _CELL_BYTES)
-        wanted, load = c.holding + values[at.CURRENT + k], values[at.LOAD + k]
+        wanted = c.holding + values[at.CURRENT + k]
         if head.dry:  # a preview has no raw voltage, and gets the load on the loop in its place
-            row[1 + count + k] = load
+            row[1 + count + k], currents[k] = values[at.LOAD + k], _limited(c, wanted)
         elif not head.trip:
-            code = check_current(c, wanted, values[at.INTERNAL + k], load, row[1 + k], row[0], step)
-            _set_trip(head, code, k, c.swing if code == at.OSCILLATION else wanted)
-        limit = c.max_current
-        # Written so that a NaN fails every test and ends as the holding current.
-        beyond = limit if wanted > limit else -limit if wanted < -limit else c.holding
-        currents[k] = wanted if abs(wanted) <= limit else beyond
+            tested = at.TESTED if c.pulse_ticks or c.paused else 0
+            flags |= (c.blind * at.BLANKED + tested) << (at.FLAG_BITS * k)
+            currents[k] = _guarded(head, k, wanted, step)
         values[at.EXCESS + k] = wanted - currents[k]
+    row[1 + 3 * count + head.recorded] = flags
     for k in range(count):
         if head.trip:
             currents[k] = _cell(head.cells + k * _CELL_BYTES).holding

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..._checks import Array
+from ...clamp._engine.records import FLAGS
 from ...clamp._run import ClampRun
 from .calibration import embed, unembed
 from .sweep import COMMAND, PRIMARY, RAW
@@ -41,13 +42,16 @@ def channels_of(run: ClampRun) -> list[tuple[str, str, Array]]:
     ]
     for field, (prefix, unit) in TRACES.items():
         channels += [(f"{prefix}:{label}", unit, v) for label, v in getattr(run, field).items()]
+    if run.flags is not None:
+        channels.append((FLAGS, "", run.flags))
     return [*channels, (SAMPLE_TIME, "s", run.times)]
 
 
 def content_of(run: ClampRun) -> dict[str, Any]:
     """Return every field that is not a channel."""
+    channels = (*SIGNALS, "times", "flags")
     return {
-        **{f.name: getattr(run, f.name) for f in fields(run) if f.name not in (*SIGNALS, "times")},
+        **{f.name: getattr(run, f.name) for f in fields(run) if f.name not in channels},
         **{name: list(getattr(run, name)) for name in TRACES},
         "calibrations": [each and embed(each) for each in run.calibrations],
     }
@@ -81,4 +85,4 @@ def run_of(
             found[field] = table[places[0] : places[-1] + 1 : stride]
     for field, (prefix, _) in TRACES.items():
         found[field] = {label: named[f"{prefix}:{label}"] for label in found[field]}
-    return ClampRun(times=named[SAMPLE_TIME], **found)
+    return ClampRun(times=named[SAMPLE_TIME], flags=named.get(FLAGS), **found)

@@ -71,6 +71,7 @@ def closed_loop(
     limits = RigLimits(voltage=[each.amplifier.input_range for each in rigs])
     running = limits.copy_of(controller, "ideal" if ideal else "loop")
     engine = running._engine
+    engine.expect_answers()
 
     # The first electrode on each rig is the rig's own; the others only listen.
     places = np.array([distinct.index(each) for each in rigs])

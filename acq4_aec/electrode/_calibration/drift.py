@@ -43,7 +43,9 @@ def departures(
     the cell is not blamed on the electrode.
     """
     dt = electrode.dt
-    scale = max(abs(electrode.resistance), np.abs(electrode.taps).sum() / 2)
+    # A bridge hides the resistance, and leaves a dip of its size. An overshoot hides nothing.
+    dip = -min(electrode.taps.cumsum().min(), 0.0)
+    scale = max(abs(electrode.resistance), abs(electrode.resistance) / 2 + dip)
     passed = response(electrode, recording.current - recording.holding, 0.0) / scale
     slowed = _low_pass(passed, max(electrode_tau, dt / 2) / dt)
     rows = [passed, slowed, np.diff(passed, 2, prepend=0, append=passed[-1]) / dt]
@@ -68,18 +70,37 @@ def whitened(whitener: Array, rows: Array, valid: Mask) -> Array:
     return np.array([artefacts.filtered(whitener, row)[keep] for row in rows])
 
 
-def check_sweep(calibration: Calibration, recording: Recording) -> tuple[Finding, ...]:
-    """Return findings on an ordinary raw sweep; see `Calibration.check`."""
+def change_since(calibration: Calibration, recording: Recording) -> Change | None:
+    """Measure a raw sweep against the kernel of `calibration`; None if it cannot tell.
+
+    Two calibrations of one electrode may divide the same kernel differently between pipette and
+    cell, so their resistances do not show a change. This does, without dividing anything.
+    """
     dt, size = recording.dt, len(recording)
     if size < _MIN_SAMPLES or np.ptp(recording.current) == 0:
-        return ()
+        return None
     residual = recording.voltage - response(calibration._full, recording.current, recording.holding)
     clipped = artefacts.at_rails(recording.voltage)
     spikes = artefacts.find_spikes(residual, dt, ~clipped)
     valid = artefacts.outside_spikes(spikes, size, dt) & ~clipped
     if recording.current[0] != recording.current[1]:
         valid[: calibration._electrode.taps.size] = False
-    findings = []
+    if artefacts.unbroken(valid, 12).sum() < _MIN_SAMPLES:
+        return None
+    tau = calibration.electrode_tau
+    signals = departures(calibration._electrode, recording, tau, calibration.membrane_tau)
+    rows = np.vstack([signals, residual])
+    steps = whitened(np.array([1.0, -1.0]), rows, valid)
+    noise = residual - regress(steps[:-1], steps[-1]).values[:-1] @ signals[:-1]
+    white = whitened(artefacts.whitening_filter(noise, dt, valid), rows, valid)
+    return fit_change(white[:-1], white[-1], tau, dt)
+
+
+def check_sweep(calibration: Calibration, recording: Recording) -> tuple[Finding, ...]:
+    """Return findings on an ordinary raw sweep; see `Calibration.check`."""
+    if len(recording) < _MIN_SAMPLES or np.ptp(recording.current) == 0:
+        return ()
+    clipped, findings = artefacts.at_rails(recording.voltage), []
     if clipped.any() and recording.voltage[clipped].std() < np.ptp(recording.voltage):
         findings.append(
             Finding(
@@ -89,16 +110,9 @@ def check_sweep(calibration: Calibration, recording: Recording) -> tuple[Finding
                 "compensated potential is wrong. Lower the amplifier's gain or the current.",
             )
         )
-    if artefacts.unbroken(valid, 12).sum() < _MIN_SAMPLES:
+    if (change := change_since(calibration, recording)) is None:
         return tuple(findings)
-
-    tau = calibration.electrode_tau
-    signals = departures(calibration._electrode, recording, tau, calibration.membrane_tau)
-    rows = np.vstack([signals, residual])
-    steps = whitened(np.array([1.0, -1.0]), rows, valid)
-    noise = residual - regress(steps[:-1], steps[-1]).values[:-1] @ signals[:-1]
-    white = whitened(artefacts.whitening_filter(noise, dt, valid), rows, valid)
-    change = fit_change(white[:-1], white[-1], tau, dt)
+    tau, dt = calibration.electrode_tau, recording.dt
     if words := describe(change, calibration.electrode_resistance, tau, dt, share=0.05):
         findings.append(
             Finding(

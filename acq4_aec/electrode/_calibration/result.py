@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..._checks import Array
+from ..._checks import Array, finite
 from ..._errors import InputError
 from ..._findings import Finding, failed
 from ..._frozen import FrozenMap
@@ -22,6 +22,8 @@ from ...recording import Recording, SignalPath, require_recording
 from .._compensation import Stream, bridge_compensate, response, subtracted
 from .._errors import CalibrationError
 from .._kernel import Kernel
+from .._models.network import Network
+from .._spike_restoration import filtered_away, pipette_lags
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -121,11 +123,18 @@ class Calibration:
         found = mismatch(self, signal_path, dt)
         return [*found.rate, *found.settings]
 
-    def compensate(self, recording: Recording) -> Recording:
+    def compensate(self, recording: Recording, *, restore_spikes: bool = False) -> Recording:
         """Return a copy of `recording` whose voltage is the membrane potential.
 
         The amplifier's trace is kept as ``.raw``. A recording that has one already is
         compensated afresh from it, never twice.
+
+        Parameters
+        ----------
+        recording : Recording
+        restore_spikes : bool
+            Also undo the electrode's low-pass filtering of the cell's own fast events. Slopes
+            within the noise are left alone, so the trace between spikes gets no noisier.
 
         Raises
         ------
@@ -133,6 +142,10 @@ class Calibration:
             If the rate, or a setting that both know, differs from the calibration's.
         """
         drop, moved = self._drop(recording), self._in_scan_of(recording)
+        if restore_spikes:
+            explained = response(moved._full, recording.current, recording.holding)
+            own = recording.uncompensated().voltage - explained
+            drop -= filtered_away(own, self.dt, *self._lags)
         return subtracted(
             recording,
             drop,
@@ -140,6 +153,7 @@ class Calibration:
             resistance=self.electrode_resistance,
             calibrated=self.created,
             **({} if moved is self else {"converted": moved.findings[-1].message}),
+            **({"restore_spikes": True} if restore_spikes else {}),
         )
 
     def bridge(self, recording: Recording) -> Recording:
@@ -195,6 +209,15 @@ class Calibration:
 
         return stability(self, compensation, checked_latency(latency))[0]
 
+    def conductance_error(self, conductance: float) -> float:
+        """Return the relative error of a dynamic-clamp `conductance` (S) from Re's uncertainty.
+
+        A resistance that is off by ΔR delivers ``g / (1 - g ΔR)`` in place of g. This is the
+        larger departure for a ΔR of one `resistance_uncertainty`, and infinite from ``g ΔR = 1``.
+        """
+        product = abs(finite("conductance", conductance)) * self.resistance_uncertainty
+        return math.inf if product >= 1 else product / (1 - product)
+
     def resample(self, dt: float) -> Calibration:
         """Return this calibration converted to another sampling interval (s).
 
@@ -226,6 +249,17 @@ class Calibration:
         from ..._viz.calibration import calibration_figure
 
         return calibration_figure(self)
+
+    @cached_property
+    def _network(self) -> Network | None:
+        """The fitted parts. Version 1, the tail method and a fit have none."""
+        stored = self._circuit.get("network")
+        return Network.from_dict(stored) if stored else None
+
+    @property
+    def _lags(self) -> tuple[float, ...]:
+        """How the electrode filters the cell's own potential; see `filtered_away`."""
+        return pipette_lags(self._network) if self._network else (self.electrode_tau,)
 
     def _drop(self, recording: Recording) -> Array:
         self._require_trusted()

@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.signal import savgol_filter
 
 from ..._checks import Array, finite
 from ..._errors import InputError, PathMismatchError
@@ -24,6 +23,7 @@ from .._calibration.result import Calibration
 from .._compensation import response, subtracted
 from .._full_kernel import KERNEL_LENGTH
 from .._kernel import Kernel
+from .._spike_restoration import filtered_away
 from .models import Chain, FitModel, Ladder
 from .segment import FitSegment
 from .window import Window
@@ -134,7 +134,9 @@ class ElectrodeFit:
             values = self._windows[source].values
             part = stretch.response(self._model, values, self._chain, electrode=True)
             if restore_spikes:
-                part -= self._hidden(stretch, values)
+                own = stretch.voltage - stretch.response(self._model, values, self._chain)
+                lag = self._model.spike_lag(values, stretch.holding)
+                part -= filtered_away(own, stretch.dt, lag)
             if start > 0:
                 part[: rise.size] *= rise
             if stop < size:
@@ -229,20 +231,6 @@ class ElectrodeFit:
                 "Fit this one, or use fit.calibration().compensate(recording)."
             )
         return recording
-
-    def _hidden(self, stretch: FitSegment, values: Array) -> Array:
-        """What the electrode's low-pass took from the potential that the model does not explain.
-
-        That potential reaches the amplifier through ``1 / (1 + s τ)``, so τ times its slope
-        restores it. The slope is shrunk towards zero where it is no more than noise.
-        """
-        own = stretch.voltage - stretch.response(self._model, values, self._chain)
-        width = max(round(1e-4 / stretch.dt), 2) * 2 + 1
-        if own.size < width:
-            return np.zeros(own.size)
-        slope = savgol_filter(own, width, 4, deriv=1, delta=stretch.dt)
-        noise = 4 * robust_sd(slope) + 1e-9
-        return self._model.spike_lag(values, stretch.holding) * slope**5 / (slope**4 + noise**4)
 
     def _kernel(self, window: Window, holding: float, electrode: bool) -> Kernel:
         """The response to a small pulse: taps, then the rest of the resistance as the tail."""

@@ -40,7 +40,9 @@ class Kind(NamedTuple):
     resistance: Belief
     capacitance: Belief
     sections: dict[int, float]
-    smallest_cell: float  # the whole capacitance (F) below which few cells are recorded with it
+    # The capacitances (F) below which few cells are recorded with it.
+    smallest_cell: float
+    smallest_soma: float
 
 
 KINDS = {
@@ -50,7 +52,8 @@ KINDS = {
         resistance=Belief(14e6, 0.55),
         capacitance=Belief(3e-12, 0.75),
         sections={1: 0.997, 2: 0.001, 3: 0.001, 5: 0.001},
-        smallest_cell=2e-12,
+        smallest_cell=3e-12,
+        smallest_soma=2e-12,  # a sphere of 8 µm
     ),
     "sharp": Kind(
         share=0.3,
@@ -58,6 +61,7 @@ KINDS = {
         capacitance=Belief(5e-12, 1.1),
         sections={1: 0.55, 2: 0.15, 3: 0.15, 5: 0.15},
         smallest_cell=20e-12,
+        smallest_soma=2.5e-12,
     ),
 }
 ANY_RESISTANCE, ANY_CAPACITANCE = Belief(25e6, 1.2), Belief(3e-12, 1.0)
@@ -90,7 +94,7 @@ _AMPLIFIER = {
 _NEUTRALISED = {"multiclamp": Belief(2.5e-12, 1.3), "neutralising": Belief(4e-12, 0.8)}
 _FEEDBACK = {"multiclamp": Belief(at.MULTICLAMP_FEEDBACK, 0.3), "neutralising": Belief(1e-5, 1.0)}
 _DIAL = 0.06  # a filter's or a bridge's true value against its dial
-_UNSEEN_BRIDGE = 0.3  # odds of one in a file that does not say; most old recordings have it on
+_UNSEEN_BRIDGE = 0.05  # odds of one that leaves no dip, in a file that does not say
 _CHANGED = 1e-3  # odds that an amplifier has gained or lost a part since it was measured
 _ALIGNED = 2e-6  # s; converters on one clock
 
@@ -246,8 +250,10 @@ def kind_odds(kind: str, model: Model, values: Array) -> float:
     known, n = KINDS[kind], model.sections
     total = math.log(known.share * known.sections[n])
     if model.cell != "none":
-        cell = np.exp(values[at.BRANCHES][: model.branches]).sum() + math.exp(values[at.SOMA])
-        total -= np.logaddexp(0, 6 * math.log(known.smallest_cell / cell))
+        soma = float(np.exp(values[at.SOMA])) + 1e-18
+        cell = soma + np.exp(values[at.BRANCHES][: model.branches]).sum()
+        for size, least in ((cell, known.smallest_cell), (soma, known.smallest_soma)):
+            total -= np.logaddexp(0, 6 * math.log(least / size))  # halved there, and falling fast
     for part, own, broad in (
         (at.RESISTANCES, known.resistance, ANY_RESISTANCE),
         (at.CAPACITANCES, known.capacitance, ANY_CAPACITANCE),

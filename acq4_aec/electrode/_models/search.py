@@ -17,6 +17,7 @@ from .priors import Knowledge
 
 _ROUNDS = 4  # enough to add as many parts to an opening
 _RIVAL = 8.0  # log odds within which a model with another answer is followed up too
+_DISTRIBUTED_FROM = 2e7  # Ω; with less after 2 ms, the electrode is no sharp one
 _FAR_BEHIND = 10.0  # log odds at which a model's own fit is suspected of a poor local optimum
 _NEUTRALISATIONS = ((1.2e-12, 5e-12), (2.5e-12, 3e-12), (7e-12, 5e-13))  # left, and taken away (F)
 
@@ -34,7 +35,7 @@ def search(data: Likelihood, knowledge: Knowledge, cells: Sequence[Any]) -> list
             if key not in fits or fit.evidence > fits[key].evidence:
                 fits[key] = fit
         trials = []
-        for parent in _parents(list(fits.values())):
+        for parent in _parents(list(fits.values()), knowledge.kind):
             new = {}
             for neighbour in _neighbours(parent.network, data, knowledge, cells):
                 key = _key(neighbour, data)
@@ -59,16 +60,22 @@ def _key(network: Network, data: Likelihood) -> tuple[Model, int]:
     return network.model, round(delay / data.dt)
 
 
-def _parents(fits: list[Fit]) -> list[Fit]:
-    """The best fit, and the best that gives another resistance."""
-    ranked = sorted(fits, key=lambda fit: -fit.log_odds())
-    rivals = [
-        fit
-        for fit in ranked[1:]
-        if abs(fit.resistance - ranked[0].resistance) > 0.15 * abs(ranked[0].resistance)
-        and fit.log_odds() > ranked[0].log_odds() - _RIVAL
-    ]
-    return ranked[:1] + rivals[:1]
+def _parents(fits: list[Fit], kind: str | None) -> list[Fit]:
+    """The best fit, and the best that gives another resistance.
+
+    That rival may be far behind if the best needs an unseen bridge, which can mimic other parts.
+    """
+    if not fits:
+        return []
+    best, *others = sorted(fits, key=lambda fit: -fit.log_odds(kind))
+    for fit in others:
+        if best.model.bridge > fit.model.bridge:
+            return [best, fit]
+    for fit in others:
+        differs = abs(fit.resistance - best.resistance) > 0.15 * abs(best.resistance)
+        if differs and fit.log_odds(kind) > best.log_odds(kind) - _RIVAL:
+            return [best, fit]
+    return [best]
 
 
 def _openings(data: Likelihood, knowledge: Knowledge, cells: Sequence[Any]) -> Iterator[Network]:
@@ -81,7 +88,7 @@ def _openings(data: Likelihood, knowledge: Knowledge, cells: Sequence[Any]) -> I
             yield _guess(model, data, knowledge)
             continue
         models = [model, model._replace(amplifier="multiclamp")]
-        if cell != "tree":
+        if np.interp(data.onset + 2e-3, data.times, data.steps) > _DISTRIBUTED_FROM:
             models.append(model._replace(sections=3))
         if not knowledge.path.filter_cutoff:
             models.append(model._replace(order=0))
@@ -105,7 +112,9 @@ def _guess(model: Model, data: Likelihood, knowledge: Knowledge) -> Network:
         [6e-4, 1.2e-3, 5e-3, 15e-3], data.times - data.onset, steps
     )
     resistance, n = max(2 * early - middle, 0.3 * abs(early), 1e5), model.sections
-    if n > 1 or model.cell == "none":
+    if n > 1 and model.cell == "tree":
+        resistance = max(middle, resistance)
+    elif n > 1 or model.cell == "none":
         resistance = max(late - (last - late) / 2, resistance)
     if model.bridge and not knowledge.bridged:
         resistance = 1.25 * bridge

@@ -75,6 +75,9 @@ def membrane_test(
 
     Parameters
     ----------
+    rig : Rig
+    dt : float
+        Sampling interval (s).
     current : float, optional
         The step (A). By default one that lowers the potential by 5 mV.
     duration : float, optional

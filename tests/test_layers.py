@@ -88,6 +88,7 @@ def nodes(*packages):
             yield f"{path.relative_to(ROOT)}:{getattr(node, 'lineno', 0)}", node
 
 
+@pytest.mark.slow
 def test_devices_tasks_and_docks_leave_other_objects_private_members_alone():
     reaching = [
         f"{where} {ast.unparse(node)}"
@@ -101,6 +102,7 @@ def test_devices_tasks_and_docks_leave_other_objects_private_members_alone():
     assert reaching == []
 
 
+@pytest.mark.slow
 def test_no_decision_rests_on_the_wording_of_a_message():
     message = re.compile(r"str\(\w*error\)|.*\b(message|reason|tripped|note|problem|words|warning)")
 

@@ -33,6 +33,7 @@ def test_editors_see_the_names_that_load_on_first_use():
     assert {alias.name for line in stub.body for alias in line.names} == set(dir(aec))
 
 
+@pytest.mark.slow
 def test_a_plain_import_reaches_the_bench_checks_and_the_errors():
     code = (
         "import acq4_aec as aec; aec.electrode.bench.validate; "

@@ -14,7 +14,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, BinaryIO
 
 from .._errors import AECError, FileError, InputError
-from .._mapped import is_long
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -221,6 +220,8 @@ _REMEDY = "Split the recording, or export only the sweeps and channels that you 
 
 def require_file_size(path: Path) -> None:
     """Raise if the file is larger than the limit, unless it may be a run that is read in parts."""
+    from .._mapped import is_long  # here, so that the command line's help does not load numpy
+
     if (size := path.stat().st_size) > MAX_FILE_BYTES:
         with open(path, "rb") as file:
             metaarray = path.suffix.lower() == ".ma" and file.read(4) == b"\x89HDF"

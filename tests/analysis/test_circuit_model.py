@@ -81,6 +81,7 @@ def test_bad_equations(equations, parameters, cause):
         aec.CircuitModel(equations, **parameters)
 
 
+@pytest.mark.slow
 def test_equations_that_blow_up_give_no_number():
     model = aec.CircuitModel("dVm/dt = log(Vm) / tau; V = Vm + R * I", tau=0.01, R=1e7)
     with pytest.raises(aec.CalibrationError, match="no finite voltage"):

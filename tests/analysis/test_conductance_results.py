@@ -28,6 +28,7 @@ def estimate(voltage=V, *, cell=CELL, injected=0.0, dt=5e-5, path=None, **keywor
     return aec.estimate_conductances(recording, cell, **keywords)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("code", "how"),
     [
@@ -145,6 +146,7 @@ def test_the_figure_and_the_repr_show_the_estimates(result):
     assert figure.png(dpi=30).startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_a_cell_from_a_calibration_and_from_a_membrane_test():
     rig, holding = quiet_rig(0), -1e-10
     noise = stimuli.white_noise(3, 1e-4, 5e-10, holding=holding, seed=0)

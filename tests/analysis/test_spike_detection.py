@@ -210,6 +210,7 @@ def test_result_is_immutable_and_bad_input_is_refused():
         aec.detect_spikes(train([0.5]))
 
 
+@pytest.mark.slow
 def test_brian_recording(recordings):
     folder = recordings / "brian"
     raw = aec.read(folder / "trace.npy", current=folder / "current.npy", dt=1e-4)
@@ -232,6 +233,7 @@ def test_recordings_of_pozzorini(recordings, kind, number):
 
 
 # Counts read from plots of the traces (model-labelled).
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "sweep", "count"),
     [

@@ -48,6 +48,7 @@ SAW = np.arange(10_000) % 1000 * 5e-13
 PULSES = np.where(np.arange(10_000) % 1000 < 200, 0, 1) * (np.arange(10_000) % 1000 < 400) * 3e-10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tau", [2e-5, 2e-4])
 @pytest.mark.parametrize("resistance", [0, 3e7, 1.5e8])
 @pytest.mark.parametrize("current", [SAW, SAW[:1200], -SAW, PULSES, -PULSES])

@@ -126,6 +126,7 @@ def test_white_noise_fails_when_miscompensated(fault, chain):
     assert "departs" in check.verdict
 
 
+@pytest.mark.slow
 def test_white_noise_fails_on_another_cell_or_when_drowned():
     rec = open_loop(stimuli.white_noise(5, DT, 1e-9, seed=2))
     assert "sd" in failed(check_white_noise(rec, replace(CELL, capacitance=100e-12)))
@@ -180,6 +181,7 @@ def test_square_passes_through_an_electrode(frequency, g, gi):
     assert check["centre"].measured == pytest.approx(check["centre"].predicted, abs=5e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", [{"error": 0.1}, {"error": -0.1}, {"bridge": True}])
 @pytest.mark.parametrize("chain", [CHAIN, None])
 def test_square_fails_when_miscompensated(fault, chain):

@@ -61,6 +61,7 @@ def test_an_electrode_that_changed_fails(calibration):
     assert not check_against_theory(closed_loop(Controller(WAVE, calibration), rig, 0.5)).passed
 
 
+@pytest.mark.slow
 def test_conductance_noise_beside_a_shunt(calibration):
     loop = Controller([ConductanceNoise(seed=4), Conductance(3e-8, -0.05)], calibration)
     check = check_against_theory(closed_loop(loop, VirtualRig(seed=1), 4))

@@ -126,6 +126,7 @@ def test_each_channel_follows_its_equations_with_its_sign(g, jitter):
     assert abs(seen.current - total).max() < 0.003 * abs(total).max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("jitter", [0, 0.9])
 def test_gates_are_exact_after_a_step_at_any_tick(jitter):
     times = sample_times(0.05, 2e-4, jitter)

@@ -57,6 +57,7 @@ def test_nothing_carries_from_one_sweep_to_the_next(loop):
     assert sweep(quiet, LIVELY) == first == sweep(through_json(quiet), LIVELY)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in MODELS if name != "VoltageClamp"])
 def test_any_number_can_change_on_time_without_compiling(loop, name):
     """Each change leaves the past alone, and a schedule that keeps a value equals that value."""

@@ -65,6 +65,7 @@ def test_missed_ticks_are_compensated_exactly_and_even_steps_resume(latency):
         assert loop.voltage == pytest.approx(-0.07, abs=1e-9)
 
 
+@pytest.mark.slow
 def test_a_late_write_enters_the_history_when_it_happened():
     quiet = Amplifier(noise=0)
     rng = np.random.default_rng(2)
@@ -91,6 +92,7 @@ def test_a_crowd_of_short_steps_does_not_overrun_the_history():
     assert loop.voltage == pytest.approx(-0.07 - drop, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_compiled_loops_call_and_trip_any_protocol():
     @njit(nogil=True)
     def run(handle, raw, currents, rows):
@@ -157,6 +159,7 @@ def answers(loop):
     return through_electrode(loop, np.linspace(-0.07, -0.06, 50))
 
 
+@pytest.mark.slow
 def test_a_protocol_survives_json_and_pickle():
     loop = rich()
     stored = json.loads(json.dumps(loop.to_dict(frozen=True)))

@@ -21,6 +21,7 @@ def holds(g, cal, rig, **settings):
     return not run.tripped and np.ptp(run.current[-300:]) < 1e-12
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("parts", "settings"),
     [
@@ -46,6 +47,7 @@ def test_bridge_balance_fails_near_one_over_the_electrode_resistance():
     assert not holds(1.3 / RE, calibration(), VirtualRig(), compensation="bridge")
 
 
+@pytest.mark.slow
 def test_a_total_above_the_limit_is_refused_unless_overridden():
     cal = calibration()
     limit = cal.max_conductance()

@@ -63,6 +63,7 @@ def two_exponentials(times, spikes, sizes):
     return shape(ages) @ sizes / shape(np.linspace(0, 5e-3, 50_001)).max()
 
 
+@pytest.mark.slow
 @STEPS
 @pytest.mark.parametrize(
     ("delay", "plastic"),
@@ -146,6 +147,7 @@ def test_stdp_sums_over_all_pairs_and_keeps_its_bounds(jitter):
     assert frozen[-1] - G == pytest.approx(changes[at < 0.03].sum(), abs=1e-15)
 
 
+@pytest.mark.slow
 def test_stdp_makes_another_synapse_plastic():
     rule, post = clamp.STDP(G, PRE, a_plus=0.2), triangles(np.arange(800) * DT, [0.015])
     seen = preview([clamp.AMPA(rule, PRE), clamp.AMPA(G, PRE)], voltage=post)

@@ -16,6 +16,7 @@ def clamped(command, duration=0.1, rig=None, jitter=0.0, **settings):
     return closed_loop(loop, rig or VirtualRig(seed=2), duration, jitter=jitter, seed=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("limit", [2e-9, 5e-9, 2e-8])
 @pytest.mark.parametrize("size", [0.01, -0.01])
 @pytest.mark.parametrize("form", ["number", "array", "waveform", "schedule"])

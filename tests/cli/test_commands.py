@@ -172,6 +172,7 @@ def test_a_folder_with_a_calibration_is_told_what_to_do(run, saved):
     assert os.listdir() == ["cells"]
 
 
+@pytest.mark.slow
 def test_help_imports_nothing_heavy():
     code = "import sys, acq4_aec.cli as c; c.main(['--help']); sys.exit('numpy' in sys.modules)"
     root = Path(aec.__file__).parents[1]

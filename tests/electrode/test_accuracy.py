@@ -56,6 +56,7 @@ def test_rates(rate):
     assert cal.findings == ()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(12))
 def test_no_filter_at_all(seed):
     circuit = Circuit(tau_e=1e-4, cutoff=1e10, order=1, delay=seed % 2 * 1e-4)
@@ -129,6 +130,7 @@ def test_firing_cell(re, cp, rm, cm, current, holding):
     assert warnings_of(cal) == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["butter", "bessel"])
 def test_a_further_digital_filter_that_no_ladder_describes(kind):
     rec = Circuit().record(white())

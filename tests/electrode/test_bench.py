@@ -61,12 +61,14 @@ def test_spread_is_judged_at_15_percent(slope, verdict):
     assert test.verdict == verdict
 
 
+@pytest.mark.slow
 def test_repeats_show_a_drift_that_no_single_one_does():
     rig = VirtualRig(electrode=Electrode(drift=1.5e6), seed=0)
     test = bench.electrode_test(rig, DT, repeats=4, **QUICK)
     assert "Over the repeats" in test.findings[0].message
 
 
+@pytest.mark.slow
 def test_membrane_test():
     test = bench.membrane_test(VirtualRig(seed=0), DT, holding=-1e-10, **QUICK)
     assert test.verdict == "good" and test.current == pytest.approx(-1e-10, rel=0.05)
@@ -79,6 +81,7 @@ def test_membrane_test():
         bench.membrane_test(VirtualRig("bath", seed=0), DT, **QUICK)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("slope", "drift"), [(0, 0), (0, 5e5), (-6e15, 0), (10e15, 5e5)])
 def test_nonlinearity_is_told_from_drift(slope, drift):
     rig = VirtualRig(electrode=Electrode(nonlinearity=slope, drift=drift), seed=0)
@@ -97,6 +100,7 @@ def test_cancelled_nonlinearity_test_returns_to_the_holding_current():
     assert rig.holdings[1] < -1e-10 and rig.holdings[-1] == -2e-11
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", [{}, {"slew_rate": 5e-6}, {"soft_limit": 0.04}])
 def test_amplifier_test(fault):
     rig = VirtualRig("bath", amplifier=Amplifier(**fault), seed=0)
@@ -105,6 +109,7 @@ def test_amplifier_test(fault):
     assert (test.difference > 0.02) == bool(fault)
 
 
+@pytest.mark.slow
 def test_live_kernel_follows_the_neutralisation():
     rig, seen = VirtualRig(seed=0), []
     views = bench.watch_kernel(rig, DT, **QUICK)
@@ -122,6 +127,7 @@ def test_live_kernel_follows_the_neutralisation():
     assert seen[1].overshoot < 0.05 < seen[2].overshoot
 
 
+@pytest.mark.slow
 def test_plateau_begins_where_the_electrode_has_settled():
     found = bench.plateau_map(VirtualRig(seed=0), DT, duration=2, **QUICK)
     # The tail criterion reads low by the ratio of the capacitances.
@@ -199,6 +205,7 @@ def test_bad_settings_inject_nothing(function, options, words):
     assert not rig.holdings
 
 
+@pytest.mark.slow
 def test_synaptic_noise_does_not_pass_for_a_response_to_the_probe():
     rig = VirtualRig(cell=Cell(background=Background()), seed=1)
     # This cell takes 0.5 nA with an SD of 0.6 mV.

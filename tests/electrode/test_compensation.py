@@ -102,6 +102,7 @@ def test_another_path_is_refused(cal):
         known.compensate(replace(rec, signal_path=aec.SignalPath(neutralisation=2e-12)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("circuit", [Circuit(), PATCH], ids=["sharp", "patch"])
 @pytest.mark.parametrize(("old", "new"), [(5e-5, 1e-4), (5e-5, 8e-5), (1e-4, 4e-5)])
 def test_converted_kernel_is_the_circuits_at_the_new_rate(circuit, old, new):

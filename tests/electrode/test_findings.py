@@ -52,11 +52,13 @@ def test_fault_of_the_rig(part, expected):
     assert problems(record(**{type(part).__name__.lower(): part})) == expected
 
 
+@pytest.mark.slow
 def test_a_bridge_too_small_to_show_is_taken_from_the_amplifiers_settings():
     rec = VirtualRig(amplifier=Amplifier(bridge=5e6), seed=0).record(white(), 1e-4)
     assert problems(rec) == {"bridge_on": "warning"}
 
 
+@pytest.mark.slow
 def test_a_trace_without_an_electrode_in_it():
     current = white()
     rec = aec.Recording(Circuit().respond(current, 1e-4)[1], current, 1e-4)
@@ -70,6 +72,7 @@ def test_neutralisation_changed_halfway():
     assert problems(replace(first, voltage=voltage)) == {"electrode_changed": "warning"}
 
 
+@pytest.mark.slow
 def test_mistimed_samples():
     rec = record()
     late = np.random.default_rng(1).random(len(rec)) < 0.1
@@ -77,6 +80,7 @@ def test_mistimed_samples():
     assert "poor_fit" in problems(replace(rec, voltage=voltage))
 
 
+@pytest.mark.slow
 def test_clipped_current_channel():
     rec = record()
     assert problems(replace(rec, current=rec.current.clip(-3e-10, 3e-10))) == {"clipped": "warning"}
@@ -86,15 +90,18 @@ def test_weak_stimulus():
     assert problems(record(white(amplitude=2e-12))) == {"weak_stimulus": "warning"}
 
 
+@pytest.mark.slow
 def test_cell_that_never_stops_firing():
     assert problems(record(white() + 2e-9, cell=Cell(spiking=True)))["spiking"] == "error"
 
 
+@pytest.mark.slow
 def test_bath_and_cell_are_not_mistaken_for_each_other():
     assert problems(Circuit(rm=0).record(white()), bath=False) == {"no_cell": "error"}
     assert "slow_electrode" in problems(record(), bath=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("settings", "code"),
     [

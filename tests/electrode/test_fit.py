@@ -69,6 +69,7 @@ def test_least_squares_is_misled_by_spikes(kind):
     assert squares > 3 * robust
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "amplifier", [{"delay": 1.3e-4}, {"delay": 2e-3}, {"filter_cutoff": 2e3, "filter_order": 8}]
 )
@@ -89,6 +90,7 @@ def test_voltage_ahead_of_the_current():
     assert np.abs(difference[-5000:-5]).max() < 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("changed", ["electrode", "cell"])
 def test_a_step_in_one_resistance_leaves_the_other(changed):
     bench = rig(100e6)
@@ -105,6 +107,7 @@ def test_a_step_in_one_resistance_leaves_the_other(changed):
     np.testing.assert_allclose(fit.membrane_resistance, np.repeat([50e6, rm], 4), rtol=0.25)
 
 
+@pytest.mark.slow
 def test_no_steps_at_the_edges_of_windows():
     bench = VirtualRig(electrode=Electrode(drift=5e6), amplifier=Amplifier(noise=0), seed=0)
     sweep = bench.simulate(coloured(3.0, sd=3e-11) - 5e-10, DT, holding=-5e-10)
@@ -130,6 +133,7 @@ def test_a_window_without_stimulus_is_flagged_and_borrows_from_its_neighbour():
     assert fit.plot().png().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [-1e-10, 6e-10])
 def test_one_current_step(size):
     rec = rig(40e6, tau=2e-4).record(np.repeat([0, size, 0], [2000, 5000, 3000]), DT)
@@ -178,6 +182,7 @@ def test_a_fit_becomes_a_calibration(tmp_path):
     assert (stored.method, codes(stored)) == ("fit", ["spiking", "fitted"])
 
 
+@pytest.mark.slow
 def test_restoring_spikes_at_least_halves_the_error_of_their_peaks_and_adds_no_noise():
     sweep = firing(100e6, tau=5e-4)
     fit = aec.fit_electrode(sweep.recording)
@@ -210,6 +215,7 @@ def test_what_cannot_be_fitted_says_why(current, options, cause):
         aec.fit_electrode(Circuit().record(current), **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("change", ["inverted", "unrelated", "no electrode"])
 def test_no_number_comes_from_signals_that_do_not_belong_together(change):
     rec = Circuit().record(coloured(2.0))
@@ -223,6 +229,7 @@ def test_no_number_comes_from_signals_that_do_not_belong_together(change):
         aec.fit_electrode(broken)
 
 
+@pytest.mark.slow
 def test_steps_that_disagree_give_no_number():
     current = np.repeat([0, -3e-10, 0], [2000, 5000, 3000])
     before, after = Circuit().record(current), Circuit(re=20e6, rm=100e6).record(current)
@@ -231,6 +238,7 @@ def test_steps_that_disagree_give_no_number():
         aec.fit_electrode(replace(before, voltage=voltage))
 
 
+@pytest.mark.slow
 def test_another_recording_is_refused():
     fit = aec.fit_electrode(Circuit().record(white(2.0)))
     with pytest.raises(aec.AECError, match=r"another recording.*calibration\(\)"):
@@ -251,6 +259,7 @@ def test_hardware_model_cell(recordings, name):
     assert np.abs(np.diff(fit.compensate().voltage)).max() < 5e-4
 
 
+@pytest.mark.slow
 def test_brian_recording_agrees_with_its_authors_but_for_the_resistance(recordings):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # the files were written by Python 2

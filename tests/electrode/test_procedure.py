@@ -50,6 +50,7 @@ def test_synaptic_noise_is_not_taken_for_a_response(seed):
     assert choose_amplitude(rig, 1e-4, seed=seed) > 3e-10
 
 
+@pytest.mark.slow
 def test_converters_stay_in_range():
     rig = Watched()
     calibrate_rig(rig, 1e-4, duration=1, voltage_limit=0.085, seed=0)
@@ -61,6 +62,7 @@ def test_converters_stay_in_range():
         choose_amplitude(rig, 1e-4, holding=4e-10, current_limit=4e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("preset", "tolerance"), [("sharp", 0.02), ("patch", 0.04), ("bath", 0.02)]
 )

@@ -61,8 +61,8 @@ def test_a_raw_sweep_says_why_it_has_no_calibration(tmp_path):
 def test_a_newer_version_is_refused(tmp_path, group):
     path = calibration().save(tmp_path / "cal.ma")
     with h5py.File(path, "r+") as file:
-        file[group].attrs["version"] = 2
-    with pytest.raises(aec.AECError, match=r"version 2, newer.*Upgrade"):
+        file[group].attrs["version"] = 99
+    with pytest.raises(aec.AECError, match=r"version 99, newer.*Upgrade"):
         aec.Calibration.load(path)
 
 
@@ -81,6 +81,7 @@ def test_a_changed_number_is_noticed():
         unembed(stored)
 
 
+@pytest.mark.slow
 def test_only_an_earlier_calibration_is_replaced_unasked(tmp_path):
     path = calibration().save(tmp_path / "cal.ma")
     calibration(noise=0.5).save(path)

@@ -38,6 +38,7 @@ def test_a_truncated_file_is_refused(path):
             read(path)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::acq4_aec.AECWarning")
 def test_damaged_bytes_raise_nothing_but_our_errors(path):
     content = np.frombuffer(path.read_bytes(), np.uint8)

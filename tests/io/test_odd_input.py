@@ -21,6 +21,7 @@ def test_a_summary_holds_no_formula(tmp_path):
     assert [row["message"].split()[0] for row in rows] == expected
 
 
+@pytest.mark.slow
 def test_dollars_in_labels_are_not_mathematics():
     figure, text = StandaloneFigure(3, 2), r"cell $\nonsense_$ 1"
     (axes := figure.subplots()).loglog([1, 100], [1, 100], label=text)
@@ -39,6 +40,7 @@ def test_a_table_of_two_million_columns(tmp_path, row):
         aec.read(path, dt=1e-4)
 
 
+@pytest.mark.slow
 def test_a_long_comment_is_no_row(tmp_path):
     rows = "".join(f"{-70 - n},{n}\n" for n in range(20))
     (path := tmp_path / "a.csv").write_text(f"# {'a,' * 30_000}\nVm (mV),I (pA)\n{rows}", "ascii")

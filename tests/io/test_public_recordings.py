@@ -122,6 +122,7 @@ def test_model_cell(recordings, name):
     assert_allclose(rec.voltage, millivolts * 1e-3)
 
 
+@pytest.mark.slow
 def test_acq4_sequence(recordings):
     folder = recordings / "acq4/CCIV_000"
     assert aec.count_sweeps(folder) == 11

@@ -127,6 +127,7 @@ def test_a_sweep_that_acq4_wrote_from_its_mock_clamp(recordings):
     assert rec.voltage[0] == pytest.approx(-0.0654, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_a_sequence_folder_is_read_in_order_and_a_gap_keeps_its_number(tmp_path):
     for number, run in enumerate(("000_000", "000_001", "001_000")):
         (tmp_path / run).mkdir()

@@ -14,6 +14,8 @@ pytest.importorskip("psutil")
 from tests.loop import stand_in
 from tests.loop.wiring import DT, HOLDING, assert_safe, board, headstage, inject, settled
 
+pytestmark = pytest.mark.slow
+
 MODES = ("hardware_timed", "on_demand")
 NOISE = HOLDING + np.random.default_rng(0).uniform(-5e-10, 5e-10, 3000)
 

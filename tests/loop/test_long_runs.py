@@ -166,6 +166,7 @@ def test_a_long_run_outlives_the_loops_process(loop, state, calibrated, small, m
     np.testing.assert_allclose(np.diff(run.times), DT)
 
 
+@pytest.mark.slow
 def test_a_disk_that_fails_ends_a_long_run_and_keeps_it(loop, calibration, small, tmp_path):  # noqa: F811
     loop.prepare(VirtualBoard(VirtualRig()), Controller([], calibration, max_gap=None), 5.0)
     tmp_path.rmdir()
@@ -182,6 +183,7 @@ def test_a_run_that_the_disk_cannot_hold_is_refused(loop, calibration, monkeypat
         loop.prepare(fast(), Controller([], calibration), 3600)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("timing", ["hardware_timed", "on_demand"])
 @pytest.mark.parametrize("operation", ["read", "write"])
 def test_a_run_with_stalls_replays_exactly(loop, state, calibrated, tmp_path, timing, operation):
@@ -204,6 +206,7 @@ def test_ctrl_c_waits_for_a_save(loop, calibration, tmp_path, monkeypatch, caplo
     assert len(aec.load_run(tmp_path / "run.ma")) == 100 and "Saving" in caplog.text
 
 
+@pytest.mark.slow
 def test_the_command_survives_two_presses(loop, calibration, tmp_path, monkeypatch, capsys):  # noqa: F811
     press, result = partial(signal.raise_signal, signal.SIGINT), loop.result
 

@@ -13,6 +13,8 @@ from acq4_aec.io._readers.metaarray import metaarray_bytes
 from acq4_aec.io._stored.run import VERSION, RunFile, load_run, run_from_layout, save_run
 from acq4_aec.rigs import Electrode, LoopError, VirtualBoard, VirtualRig
 
+pytestmark = pytest.mark.slow
+
 DT = 1e-4
 
 

@@ -179,6 +179,7 @@ def test_from_the_console_the_window_lives_and_escape_works(
     assert Qt.QApplication.activeModalWidget() is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("device", ["Clamp1", "DynamicClamp"])
 @pytest.mark.usefixtures("instant")
 def test_noise_of_a_failed_calibration_is_stored(manager, amplifier, dynamic, folder, device):

@@ -77,6 +77,7 @@ def test_one_click_is_stored_logged_and_reopened(manager, clamp, amplifier, fold
     assert entry(run(manager, step(holding=-5e-11)))["status"] == "compensated"
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("instant")
 def test_works_without_storage_and_when_storage_fails(manager, clamp, panel, folder, monkeypatch):
     shutil.rmtree(folder.name())
@@ -138,6 +139,7 @@ def test_each_fault_shows_its_finding(calibrated, amplifier, panel, folder):
     assert aec.Calibration.load(folder["AEC_Clamp1_failed_000.ma"].name()).recording is not None
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("instant")
 def test_bridge_that_cannot_be_switched_is_announced_and_found(manager, load, monkeypatch, outputs):
     from tests.plugin.hardware import Wires

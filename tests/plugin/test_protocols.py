@@ -238,6 +238,7 @@ def test_stopping_a_sequence_keeps_its_sweeps(manager, calibrated, storage):
     assert entry(stored[-1].read())["status"] == "compensated"
 
 
+@pytest.mark.slow
 def test_what_cannot_run_is_refused_before_any_sweep(manager, amplifier):
     runner, dock, frames = open_task_runner(manager)
     cases = [
@@ -268,6 +269,7 @@ def test_range_is_checked_again_as_the_sweep_begins(manager, clamp):
     assert column(run(manager, step()), "command").max() == pytest.approx(3e-10)
 
 
+@pytest.mark.slow
 def test_protocol_from_before_aec(manager, calibrated, storage, fast):
     runner, bare, _ = open_task_runner(manager, "Amplifier")
     bare.ui.waveGeneratorWidget.loadState({"function": "pulse(0, 0.02, 1e-10)"})

@@ -156,6 +156,7 @@ def test_voltage_clamp_passes_through(manager, calibrated):
     assert "AEC" not in result.infoCopy()[-1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", ["IC", "VC"])
 def test_test_pulse_sees_the_electrode(calibrated, mode):
     calibrated.setMode(mode)

@@ -76,6 +76,7 @@ def test_equations_that_overflow():
         assert saturated and trips
 
 
+@pytest.mark.slow
 def test_a_protocol_of_all_kinds_comes_back_from_its_file_and_gives_the_same_current(tmp_path):
     rng = np.random.default_rng(2)
     loop = aec.Controller(every_kind(rng), calibration(), allow_unstable=True, max_current=1e-6)

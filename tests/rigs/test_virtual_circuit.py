@@ -39,6 +39,7 @@ LINEAR = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dt", [2e-4, 5e-5, 1e-5])
 @pytest.mark.parametrize("name", LINEAR)
 def test_linear_circuits_match_the_matrix_exponential(name, dt):
@@ -160,6 +161,7 @@ def test_cells_of_any_size_rest_quietly_and_fire_at_moderate_rates(resistance, t
     assert 3 <= np.sum((v[:-1] < 0) & (v[1:] >= 0)) <= 20
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("preset", ["patch", "pyramidal"])
 def test_the_h_current_sags_and_rebounds_as_an_ode_solver_has_it(preset):
     rig = VirtualRig(preset)

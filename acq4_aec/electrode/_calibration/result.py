@@ -119,7 +119,13 @@ class Calibration:
         return self._electrode.resistance
 
     def mismatches(self, dt: float, signal_path: SignalPath) -> list[str]:
-        """Describe how another sampling interval and path differ from those calibrated."""
+        """Describe how another sampling interval and path differ from those calibrated.
+
+        Returns
+        -------
+        list of str
+            One for each difference; empty if the calibration suits.
+        """
         found = mismatch(self, signal_path, dt)
         return [*found.rate, *found.settings]
 
@@ -135,6 +141,10 @@ class Calibration:
         restore_spikes : bool
             Also undo the electrode's low-pass filtering of the cell's own fast events. Slopes
             within the noise are left alone, so the trace between spikes gets no noisier.
+
+        Returns
+        -------
+        Recording
 
         Raises
         ------
@@ -157,7 +167,12 @@ class Calibration:
         )
 
     def bridge(self, recording: Recording) -> Recording:
-        """Return `recording` as a bridge balanced at this resistance would give it."""
+        """Return `recording` as a bridge balanced at this resistance would give it.
+
+        Returns
+        -------
+        Recording
+        """
         self._require_match(recording)
         lag = math.floor(self.delay / self.dt + 1e-3) + 1
         return bridge_compensate(recording, self.electrode_resistance, lag=lag)
@@ -166,6 +181,10 @@ class Calibration:
         """Return an object whose ``process(voltage, current)`` compensates block after block.
 
         `holding` is the current before the first block (A); by default its first sample.
+
+        Returns
+        -------
+        Stream
         """
         self._require_trusted()
         return Stream(self._electrode, holding)
@@ -175,6 +194,11 @@ class Calibration:
 
         It is the electrode's voltage over its resistance, so it carries the amplifier's filter
         and delay as the voltage does.
+
+        Returns
+        -------
+        ndarray
+            One value for each sample (A).
         """
         if any(finding.code == "bridge_on" for finding in self.findings):
             raise InputError(
@@ -187,6 +211,10 @@ class Calibration:
         """Look in an ordinary sweep for signs that this calibration no longer holds.
 
         A sweep whose current changes too little to tell gives no finding.
+
+        Returns
+        -------
+        tuple of Finding
         """
         from .drift import check_sweep
 
@@ -204,6 +232,11 @@ class Calibration:
             "bridge" gives the limit with a balanced bridge instead, for comparison.
         latency : {1, 0}
             Ticks from a sample to the current computed from it. Zero is for on-demand output.
+
+        Returns
+        -------
+        float
+            In siemens.
         """
         from ...clamp._stability.gain_margin import checked_latency, stability
 
@@ -223,6 +256,10 @@ class Calibration:
 
         The result says so in its findings. Conversion to a higher rate is refused where the
         measurement does not determine it.
+
+        Returns
+        -------
+        Calibration
         """
         from .resample import resample
 
@@ -232,6 +269,11 @@ class Calibration:
         """Write a MetaArray file, atomically, and return its path.
 
         An earlier calibration at `path` is replaced; any other file only with `overwrite`.
+
+        Returns
+        -------
+        Path
+            The file that was written.
         """
         from ...io._stored.calibration import save_calibration
 
@@ -239,13 +281,23 @@ class Calibration:
 
     @staticmethod
     def load(path: str | PathLike[str]) -> Calibration:
-        """Read a saved calibration, or the one that a compensated sweep carries."""
+        """Read a saved calibration, or the one that a compensated sweep carries.
+
+        Returns
+        -------
+        Calibration
+        """
         from ...io._registry import calibration_in
 
         return calibration_in(path)
 
     def plot(self) -> Figure:
-        """Draw the kernels with the figures and findings, and return the matplotlib figure."""
+        """Draw the kernels with the values and findings, and return the matplotlib figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         from ..._viz.calibration import calibration_figure
 
         return calibration_figure(self)

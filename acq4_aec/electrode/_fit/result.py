@@ -123,6 +123,10 @@ class ElectrodeFit:
         restore_spikes : bool
             Also undo the electrode's low-pass filtering of the cell's own fast events. Slopes
             within the noise are left alone, so the trace between spikes gets no noisier.
+
+        Returns
+        -------
+        Recording
         """
         recording = self._matching(self.recording if recording is None else recording)
         size, drop = len(recording), np.zeros(len(recording))
@@ -148,6 +152,10 @@ class ElectrodeFit:
         """Return the electrode as a `Calibration`, for other sweeps or for the dynamic clamp.
 
         It is that of the window at `time` (s); by default the last one that was determined.
+
+        Returns
+        -------
+        Calibration
         """
         index = self._index(time)
         window, dt = self._windows[index], self.recording.dt
@@ -190,7 +198,12 @@ class ElectrodeFit:
         )
 
     def plot(self) -> Figure:
-        """Draw the traces and the figures over time, and return the matplotlib figure."""
+        """Draw the traces and the figures over time, and return the matplotlib figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         from ..._viz.fit import fit_figure
 
         return fit_figure(self)

@@ -57,10 +57,10 @@ def embed(calibration: Calibration) -> dict[str, Any]:
     That form survives a MetaArray's info, an ``.index`` and a config file. `unembed` reads only
     "content"; "summary" is for people who browse the file.
     """
-    figures = {name: getattr(calibration, name) for name in SUMMARY_FIELDS}
+    values = {name: getattr(calibration, name) for name in SUMMARY_FIELDS}
     content = to_text(
         {
-            **figures,
+            **values,
             "method": calibration.method,
             "settings": calibration.settings,
             "findings": [asdict(finding) for finding in calibration.findings],
@@ -70,8 +70,8 @@ def embed(calibration: Calibration) -> dict[str, Any]:
             "full": asdict(calibration._full),
         }
     )
-    figures.update(electrode_resistance=calibration.electrode_resistance, dt=calibration.dt)
-    summary: dict[str, Any] = {k: float(v) for k, v in figures.items() if math.isfinite(v)}
+    values.update(electrode_resistance=calibration.electrode_resistance, dt=calibration.dt)
+    summary: dict[str, Any] = {k: float(v) for k, v in values.items() if math.isfinite(v)}
     summary["findings"] = ", ".join(finding.code for finding in calibration.findings)
     return {"version": VERSION, "summary": summary, "content": content, "crc32": _crc(content)}
 

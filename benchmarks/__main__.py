@@ -27,6 +27,7 @@ NAMES = (
     "conductances",
     "step",
     "clamp_accuracy",
+    "accidents",
     "loop",
     "virtual_rig",
     "authors",

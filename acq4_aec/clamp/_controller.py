@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
@@ -10,7 +11,7 @@ import numpy as np
 
 from .._checks import Array, same_setting
 from .._equations.codegen import is_compiled
-from .._errors import InputError, PathMismatchError
+from .._errors import AECWarning, InputError, PathMismatchError
 from .._progress import Progress, silent
 from ..electrode._calibration.result import Calibration
 from ._engine import records as at
@@ -28,6 +29,7 @@ from ._protocol import (
     protocol_parts,
 )
 from ._settings import joined, split
+from ._slips import late_times, require_within_limit, unlikely_values
 from ._stability.finite_start import require_finite_start
 from ._stability.gain_margin import Margin
 from ._stability.protocol_load import margins, require_margins, warn_of_runaway
@@ -86,7 +88,7 @@ class Controller:
         missed ticks beyond the share `max_missed` (0.1) add up to as much.
     allow_unstable : bool
         Accept a protocol whose conductance is above `Calibration.max_conductance`, or so negative
-        that the potential must run away.
+        that the potential must run away, or whose current must saturate until it trips.
     check_input : bool
         Trip when the raw voltage does not answer the current as the calibration says.
     blanking : list of (float, float), optional
@@ -123,6 +125,7 @@ class Controller:
             tell("Checking stability", 0.9)
             require_margins(found := self.margins())
             warn_of_runaway(found)
+        self._warn_of(self.check_values())
         tell("Ready", 1.0)
 
     def _set_up(
@@ -143,6 +146,7 @@ class Controller:
             for pair in zip(self.calibrations, self._cells, strict=True)
         ]
         self._require_cells()
+        self._warned: set[str] = set()
         if not entries.cache_info().currsize:
             tell("Loading the compiled step", 0.0)
             entries()
@@ -242,8 +246,37 @@ class Controller:
         return margins(self._worst, self.seeds, self._electrodes, self._loop.latency, duration)
 
     def require_stable(self, duration: float | None = None) -> None:
-        """Raise `StabilityError` if any of the `margins` is exceeded."""
+        """Raise `StabilityError` if any of the `margins` is exceeded, and `check_values`."""
         require_margins(self.margins(duration))
+        self._warn_of(self.check_values(duration))
+
+    def check_values(self, duration: float | None = None) -> list[str]:
+        """Look for slips of unit, in a sweep of `duration` (s) if that is known.
+
+        Returns
+        -------
+        list of str
+            A sentence on each value that is allowed but unlikely.
+
+        Raises
+        ------
+        InputError
+            If the current is certain to trip the loop, unless `allow_unstable` is set.
+        """
+        found = []
+        if not self._loop.allow_unstable:
+            found += require_within_limit(self._dry, self.seeds, self._electrodes, duration)
+        found += unlikely_values(self.mechanisms, self._loop, self._cells)
+        if duration is not None:
+            found += late_times(self.mechanisms, self._loop, duration)
+        return found
+
+    def _warn_of(self, slips: list[str]) -> None:
+        """Warn of each slip, once for this controller."""
+        for words in slips:
+            if words not in self._warned:
+                self._warned.add(words)
+                warnings.warn(words, AECWarning, stacklevel=3)
 
     def preview(self, duration: float | None = None, *, voltage: Any = -0.065) -> Preview:
         """Run this sweep's mechanisms for `duration` (s) at an imposed potential (V)."""

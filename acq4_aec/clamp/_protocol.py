@@ -10,23 +10,31 @@ A mechanism is its "kind" and the keywords of that class. A parameter is a numbe
 ``{"kind": "Waveform", "values": [...], "dt": ..., "after": ...}`` (or "file", and the keywords of
 `Waveform.load`, in place of "values"), ``{"kind": "Schedule", "points": [[t, value], ...]}``,
 ``{"kind": "CellPotential", "cell": 1}`` and another mechanism. Entries that have the same "name"
-and content are one mechanism. Other keys at the top, such as a duration, are left to their owners.
+and content are one mechanism. The top also has the keys of files and of ACQ4, such as a duration.
 """
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import difflib
+import warnings
+from collections.abc import Collection, Mapping
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 from .._equations.parser import suggestion
-from .._errors import InputError
-from ._mechanisms.base import KINDS, Mechanism, labelled
+from .._errors import AECWarning, InputError
+from ._mechanisms.base import KINDS, MAX_DEPTH, Mechanism, labelled, require_few
 from ._mechanisms.time_courses import CellPotential, Schedule, Waveform
+from ._settings import NAMES as SETTINGS
 
 FORMAT = "acq4_aec protocol"
 VERSION = 1
+_KEYS = (
+    *("format", "version", "mechanisms", "settings", "duration", "rate", "folder"),
+    *("electrodes", "passive", "timing", "monitor", "sequences", "units", "idle"),  # ACQ4's
+)
+_MISSPELT = 0.8  # difflib's likeness; "setings" has 0.93, and "date" to "rate" 0.75
 Folder = str | PathLike[str] | None
 
 
@@ -57,6 +65,8 @@ def mechanisms_from_list(entries: Any, folder: Folder = None) -> tuple[Mechanism
     """Undo `mechanisms_to_list`. Files are looked for from `folder`."""
     if not isinstance(entries, list | tuple):
         raise InputError(f"A protocol's mechanisms must be a list, not {entries!r}.")
+    require_few(len(entries))
+    require_shallow(entries)
     named: dict[str, tuple[Any, Any]] = {}
 
     def build(entry: Any) -> Any:
@@ -97,6 +107,7 @@ def checked_mechanisms(mechanisms: Any) -> tuple[Mechanism, ...]:
         listed = [mechanisms] if isinstance(mechanisms, Mechanism | str) else list(mechanisms)
     except TypeError:
         listed = [mechanisms]
+    require_few(len(listed))
     for k, mechanism in enumerate(listed):
         if not isinstance(mechanism, Mechanism):
             raise InputError(
@@ -108,8 +119,47 @@ def checked_mechanisms(mechanisms: Any) -> tuple[Mechanism, ...]:
     return tuple(listed)
 
 
-def protocol_parts(protocol: Any, folder: Folder = None) -> tuple[tuple[Mechanism, ...], dict]:
-    """Return the mechanisms and the settings of a protocol in its built-in form."""
+def require_shallow(value: Any) -> None:
+    """Raise if lists and mappings are nested more deeply than a protocol's can be."""
+    level = [value]
+    for _ in range(MAX_DEPTH + 6):  # The protocol, its list, and a schedule's points come on top.
+        inner = (v.values() if isinstance(v, Mapping) else v for v in level if _holds_others(v))
+        # By identity, since a source that many share would otherwise multiply at each level.
+        level = list({id(v): v for items in inner for v in items if _holds_others(v)}.values())
+        if not level:
+            return
+    raise InputError(f"A protocol may be nested {MAX_DEPTH} deep at most, and this one is deeper.")
+
+
+def _holds_others(value: Any) -> bool:
+    return not isinstance(value, float) and isinstance(value, list | tuple | Mapping)
+
+
+def _check_keys(protocol: Mapping[Any, Any], also: Collection[str]) -> None:
+    """Refuse a key at the top that is misplaced or misspelt, and warn of any other unknown one."""
+    for key, value in protocol.items():
+        if key in _KEYS or key in also:
+            continue
+        absent = [name for name in _KEYS if name not in protocol]
+        near = difflib.get_close_matches(str(key).lower(), [*SETTINGS, *absent], 1, _MISSPELT)
+        if near and near[0] in SETTINGS:
+            remedy = f'Put {near[0]!r} under "settings".'
+        elif near:
+            remedy = f"Did you mean {near[0]!r}?"
+        elif isinstance(value, Mapping) and (held := [k for k in value if k in SETTINGS]):
+            remedy = f'Put {held[0]!r} under "settings".'
+        else:
+            words = f"The protocol's key {key!r} is unknown, and is ignored."
+            warnings.warn(words, AECWarning, stacklevel=4)
+            continue
+        raise InputError(f"The protocol's key {key!r} would be ignored where it is. {remedy}")
+
+
+def protocol_parts(
+    protocol: Any, folder: Folder = None, also: Collection[str] = ()
+) -> tuple[tuple[Mechanism, ...], dict]:
+    """Return a protocol's mechanisms and settings. `also` has the caller's own keys in it."""
+    require_shallow(protocol)
     if not isinstance(protocol, Mapping) or "mechanisms" not in protocol:
         raise InputError(
             'This is not a protocol: it must be a mapping with a list of "mechanisms".'
@@ -121,6 +171,7 @@ def protocol_parts(protocol: Any, folder: Folder = None) -> tuple[tuple[Mechanis
             f"The protocol has version {version!r}, and this release reads up to {VERSION}. "
             "Update acq4_aec."
         )
+    _check_keys(protocol, also)
     if not isinstance(settings := protocol.get("settings", {}), Mapping):
         raise InputError(f"A protocol's settings must be a mapping, not {settings!r}.")
     return mechanisms_from_list(protocol["mechanisms"], folder), dict(settings)

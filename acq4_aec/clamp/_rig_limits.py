@@ -58,7 +58,9 @@ class RigLimits:
     def copy_of(self, controller: Controller, mode: str = "loop") -> Controller:
         """`build` a copy of `controller`, at the start of its sweep and with its seeds."""
         parts = controller.mechanisms, controller.calibrations, controller.settings
-        return self.build(*parts, seeds=controller.seeds, mode=mode)
+        made = self.build(*parts, seeds=controller.seeds, mode=mode)
+        made._warned = controller._warned
+        return made
 
     def _imposed_on(self, cell: CellSettings, k: int) -> CellSettings:
         changes: dict[str, Any] = {}

@@ -82,8 +82,16 @@ class LoopSettings:
             raise InputError(f"max_missed is a share from 0 to 1, and is {self.max_missed:g}.")
 
 
+NAMES = tuple(field.name for kind in (CellSettings, LoopSettings) for field in fields(kind))
+
+
 def checked_windows(given: Any) -> tuple[tuple[float, float], ...]:
     """Return blanking windows as (start, stop) pairs in order, or raise."""
+    if isinstance(given, str):  # A form keeps the text that it could not read.
+        raise InputError(
+            f"Cannot read the blanking windows {given!r}. Give pairs of start and stop: "
+            "'100 to 102, 300 to 302' in a form (ms), or [(0.1, 0.102)] in a protocol (s)."
+        )
     try:
         pairs = np.array([] if given is None else given, dtype=float)
         pairs = pairs.reshape(-1, 2) if pairs.shape in ((0,), (2,)) else pairs

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from .._errors import InputError
+from ._console import note
 from ._options import number_in
 
 if TYPE_CHECKING:
@@ -15,6 +16,18 @@ if TYPE_CHECKING:
 
 _NEEDED = ("input", "output", "input_gain", "command_gain", "terminal")
 _BOARD_ONLY = (*_NEEDED, "input_range", "output_range", "monitor")
+# Each option's unit, that unit in SI, the range of sizes that rigs have, and an example. Outside
+# the range, the number was more likely meant in another unit.
+_USUAL = {
+    "holding": ("pA", 1e-12, 2.5, math.inf, "-100, or -0.1nA"),
+    "max_current": ("pA", 1e-12, 25, math.inf, "2000, or 2nA"),
+    "rate": ("Hz", 1, 1000, math.inf, "10000, or 10kHz"),
+    "rates": ("Hz", 1, 1000, math.inf, "10000, or 10kHz"),
+    "input_gain": ("V/V", 1, 1, 200, "10 for 10 mV/mV"),
+    "command_gain": ("pA/V", 1e-12, 15, 1.5e5, "400, or 2nA"),
+    "electrode_resistance": ("MΩ", 1, 0.1, 1e4, "10"),
+    "membrane_resistance": ("MΩ", 1, 1, 1e5, "500"),
+}
 _VIRTUAL_ONLY = ("preset", "real_time", "jitter")
 
 
@@ -77,6 +90,7 @@ def make_board(args: argparse.Namespace, holding: Sequence[float]) -> Board:
     """Return the board that the options describe, with an electrode for each `holding` (A)."""
     from ..rigs import VirtualBoard, VirtualRig
 
+    _warn_of_slips(args)
     if on_board := [name for name in _BOARD_ONLY if getattr(args, name, None)]:
         if missing := [name for name in _NEEDED if not getattr(args, name)]:
             raise InputError(f"A board also needs {_flags(missing)}. None of these is guessed.")
@@ -95,6 +109,17 @@ def make_board(args: argparse.Namespace, holding: Sequence[float]) -> Board:
         jitter=args.jitter or 0.0,
         seed=args.seed,
     )
+
+
+def _warn_of_slips(args: argparse.Namespace) -> None:
+    for name, (unit, size, low, high, example) in _USUAL.items():
+        given = getattr(args, name, None)
+        for value in filter(None, given if isinstance(given, list | tuple) else [given]):
+            if not low * (1 - 1e-9) <= abs(value) / size <= high:
+                note(
+                    f"warning: {_flags([name])} is {value / size:g} {unit}, which is unusual. "
+                    f"Check its unit: for example {example}."
+                )
 
 
 def name_of(args: argparse.Namespace) -> str:

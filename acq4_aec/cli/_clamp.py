@@ -44,6 +44,15 @@ def register(subparsers: Any) -> None:
     add(
         "--max-current", type=above_zero("pA"), metavar="PA", help="default: the protocol's, or 2nA"
     )
+    add(
+        "--blank",
+        dest="blanking",
+        nargs=2,
+        action="append",
+        type=_options.number_in("s"),
+        metavar=("START", "STOP"),
+        help="ignore the input, on the last current: 0.1 0.102, or 100ms 102ms (repeatable)",
+    )
     add("--allow-unstable", action="store_true", help="run above the largest stable conductance")
     _options.add_output_options(
         parser,
@@ -75,7 +84,8 @@ def _run(args: argparse.Namespace) -> int:
     count = len(args.input) if args.input else max(cells_needed(mechanisms), 1)
     if count < cells_needed(mechanisms):
         raise InputError(f"The protocol has {cells_needed(mechanisms)} cells. Name as many inputs.")
-    given = {name: getattr(args, name) for name in ("holding", "max_current", "allow_unstable")}
+    names = "holding", "max_current", "allow_unstable", "blanking"
+    given = {name: getattr(args, name) for name in names}
     settings |= {name: value for name, value in given.items() if value}
     settings["holding"] = one_each("holding", settings.get("holding", 0.0), count)
     settings["latency"] = int(args.timing == "hardware_timed")
@@ -179,6 +189,7 @@ def _save(run: ClampRun, out: Path, args: argparse.Namespace, loop: Loop) -> Pat
 
 def _report(args: argparse.Namespace, run: ClampRun, out: Path, plot: Path | None) -> None:
     from .._mapped import statistics
+    from ..clamp._run import guard_summary
 
     cells: list[dict[str, Any]] = [
         {
@@ -194,6 +205,7 @@ def _report(args: argparse.Namespace, run: ClampRun, out: Path, plot: Path | Non
     timing = {key: value for key, value in run.timing.items() if not isinstance(value, list)}
     if args.json:
         head = {"input": args.file, "duration": duration, "dt": run.dt, "tripped": run.tripped}
+        head |= {k: getattr(run, k) for k in ("time_at_limit", "artefacts", "input_tests")}
         tail = {"seeds": run.seeds, "timing": timing, "output": out, "plot": plot}
         print_json({**head, "cells": cells, **tail})
         return
@@ -209,5 +221,6 @@ def _report(args: argparse.Namespace, run: ClampRun, out: Path, plot: Path | Non
     rows["Timing"] = (
         f"{timing['missed_ticks']} missed ticks, worst gap {timing['worst_gap'] * 1e3:.3g} ms"
     )
+    rows["Guards"] = guard_summary(run)
     print_rows(rows)
     print(f"Saved {out}" + (f" and {plot}" if plot else ""), flush=True)

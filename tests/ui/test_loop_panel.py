@@ -149,3 +149,13 @@ def test_live_plot_keeps_every_peak(panel):
         panel.plots.extend(lambda start, end=end: {k: v[start:end] for k, v in columns.items()})
     drawn = panel.plots.curves["voltage"]["Clamp1"].yData
     assert (drawn.size, drawn.max(), drawn.min()) == pytest.approx((4000, 20, -90))
+
+
+def test_blanking_is_typed_in_milliseconds_and_kept_in_seconds(panel):
+    field = panel.settings.blanking
+    for text, kept in (("soon", "soon"), ("100 to 102, 300-301.5", [[0.1, 0.102], [0.3, 0.3015]])):
+        field.setText(text)
+        field.editingFinished.emit()
+        assert panel.protocol.state()["settings"]["blanking"] == kept
+    panel.restore(panel.protocol.state())
+    assert field.text() == "100 to 102, 300 to 301.5"

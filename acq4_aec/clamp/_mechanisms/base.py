@@ -27,6 +27,9 @@ if TYPE_CHECKING:
 
 KINDS: dict[str, type[Mechanism]] = {}
 OPTIONS = {"name": None, "cell": 0, "start": 0.0, "stop": None, "seed": None}
+# Each mechanism is compiled, and each level of sources is one of recursion. The largest circuits
+# that six electrodes call for have a few dozen mechanisms, three deep.
+MAX_MECHANISMS, MAX_DEPTH = 500, 50
 _Self = TypeVar("_Self", bound="Mechanism")
 
 
@@ -105,6 +108,7 @@ class Mechanism:
     stop: float | None
     seed: int | None
     _values: dict[str, Any]
+    _depth: int
 
     def __init__(
         self,
@@ -133,6 +137,10 @@ class Mechanism:
             key: self._checked(known.get(key) or Parameter(key, "", 0.0, ""), value)
             for key, value in parameters.items()
         }
+        sources = [value for value in self._values.values() if isinstance(value, Mechanism)]
+        self.__dict__["_depth"] = 1 + max((source._depth for source in sources), default=0)
+        if self._depth > MAX_DEPTH:
+            raise InputError(f"Mechanisms may be nested {MAX_DEPTH} deep at most. Join some.")
 
     @property
     def kind(self) -> str:
@@ -302,6 +310,15 @@ def _require_range(label: str, parameter: Parameter, values: np.ndarray) -> None
         )
 
 
+def require_few(count: int) -> None:
+    """Raise if a protocol has this many mechanisms, and that is too many."""
+    if count > MAX_MECHANISMS:
+        raise InputError(
+            f"A protocol may have {MAX_MECHANISMS} mechanisms, and this one has {count} or more. "
+            "Join those of one kind: one AMPATrain takes any number of times."
+        )
+
+
 def labelled(mechanisms: tuple[Mechanism, ...]) -> dict[str, Mechanism]:
     """Give each mechanism and each source a label of its own, with sources before their users.
 
@@ -314,6 +331,7 @@ def labelled(mechanisms: tuple[Mechanism, ...]) -> dict[str, Mechanism]:
             if isinstance(value, Mechanism) and value not in ordered:
                 visit(value)
         ordered.append(mechanism)
+        require_few(len(ordered))
 
     for mechanism in mechanisms:
         if mechanism not in ordered:

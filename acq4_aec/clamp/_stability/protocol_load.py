@@ -40,7 +40,7 @@ def margins(
 ) -> tuple[Margin, ...]:
     """Follow each cell's total conductance through dry runs, at each potential that matters."""
     program, dt = engine.program, engine.dt
-    count = sample_count(_horizon(engine) if duration is None else duration, dt)
+    count = sample_count(horizon(engine) if duration is None else duration, dt)
     stride = _STRIDE if program.gated and not program.coupled else 1
     followed = [
         _Tally(sites, stride * dt).of(_loads(engine, seeds, [v], -(-count // stride), stride))
@@ -182,7 +182,8 @@ def _changes_in_time(engine: Engine) -> bool:
     return False
 
 
-def _horizon(engine: Engine) -> float:
+def horizon(engine: Engine) -> float:
+    """A time (s) by which the protocol has shown all that it does."""
     ends = [0.0]
     for part in engine.program.parts.values():
         ends.append(part.mechanism.start)

@@ -10,6 +10,7 @@ from typing import Any
 from ..._checks import positive
 from ..._errors import FileError
 from ...clamp._controller import Controller
+from ...clamp._mechanisms.base import MAX_DEPTH
 from .._files import StrPath, existing_file, reading, write_atomically
 from .run import load_run
 
@@ -62,6 +63,8 @@ def load_protocol(path: StrPath) -> dict[str, Any] | None:
             raise FileError(
                 f"{path}, line {error.lineno}, column {error.colno}: {error.msg}. Correct the JSON."
             ) from None
+        except RecursionError:
+            raise FileError(f"{path} is nested too deeply: the limit is {MAX_DEPTH}.") from None
     if not isinstance(protocol, Mapping):
         raise FileError(f'{path} is not a protocol: it must be an object with "mechanisms".')
     return dict(protocol)

@@ -95,7 +95,7 @@ def read_layout(
 def read_request(command: Any, clamps: Sequence[str], timing: str) -> SweepCommand:
     """Check a task's command, and read the files that it names."""
     check_keys("A DynamicClamp's command", command, _KEYS)
-    mechanisms, settings = protocol_parts(command, command.get("folder"))
+    mechanisms, settings = protocol_parts(command, command.get("folder"), _KEYS)
     layout = read_layout(command, clamps, timing, cells_needed(mechanisms))
     split(settings, len(layout.electrodes))
     return SweepCommand(layout, mechanisms, settings)

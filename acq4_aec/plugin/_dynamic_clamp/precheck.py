@@ -39,6 +39,8 @@ class Precheck:
         The conductances of the single sweep, then of a sample of the sequence.
     voltage : float
         The potential at which they were worked out (V).
+    slips : list of str
+        What looks like a slip of unit.
     """
 
     layout: ElectrodeAssignment
@@ -48,6 +50,7 @@ class Precheck:
     sweeps: int = 0
     voltage: float = _REST
     problem: str = ""
+    slips: list[str] = field(default_factory=list)
 
     def same_calibrations(self, choices: Sequence[SelectedCalibration]) -> bool:
         return [c.calibration for c in self.choices] == [c.calibration for c in choices]
@@ -99,6 +102,8 @@ def _add(
         found = [(margin, n) for margin in controller.margins(duration)]
         pairs = zip(precheck.margins or found, found, strict=True)
         precheck.margins = [max(pair, key=lambda item: _severity(item[0])) for pair in pairs]
+        if all(margin.stable for margin, _ in found):
+            precheck.slips += controller.check_values(duration)
         if draw:
             seen = controller.preview(shown, voltage=precheck.voltage)
     elif draw and not any(None in m.parameters.values() for m in request.mechanisms):

@@ -8,6 +8,7 @@ from ..._findings import Finding
 from ..._mapped import statistics
 from ..._units import kilohertz, quantity
 from ...clamp import ClampRun
+from ...clamp._run import guard_summary
 from ...ui._dynamic_clamp.panel import StatusLine
 from ...ui._dynamic_clamp.settings import OVERRIDE
 from ...ui._widgets import age, calibration_verdict
@@ -69,6 +70,8 @@ def precheck_message(precheck: Precheck, overridden: bool) -> StatusLine:
             return f"{which} {fault}, and will be refused. {remedy}", "failed"
         if not margin.stable or margin.runaway:
             return f"{which} {fault}. It will run, and may trip.", "caution"
+    if precheck.slips:
+        return precheck.slips[0], "caution"
     doubts = [f for choice in precheck.choices for f in choice.findings]
     own = [f for c in precheck.choices if c.calibration for f in c.calibration.findings]
     if found := _warnings([*doubts, *own]):
@@ -90,7 +93,7 @@ def sweep_message(
     peak = max(statistics(current)[2] for current in run.currents)
     text = (
         f"Last sweep: {length} at {kilohertz(run.dt)}, {timing['missed_ticks']} missed ticks, "
-        f"peak current {quantity(peak, 'nA')}."
+        f"peak current {quantity(peak, 'nA')}, {guard_summary(run)}."
     )
     return (f"{text} {doubts[-1].message}", "caution") if doubts else (text, "")
 

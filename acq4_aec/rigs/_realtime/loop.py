@@ -18,6 +18,7 @@ from ..._interrupts import interrupts_deferred
 from ..._progress import Progress
 from ...clamp._controller import Controller
 from ...clamp._run import ClampRun
+from ...clamp._slips import in_milliseconds
 from ...electrode._calibration.acquire import calibrate_rig
 from ...electrode._calibration.result import Calibration
 from ...io._stored.journal import Journal
@@ -71,6 +72,9 @@ class Loop:
     ) -> None:
         self._hang_timeout = positive("hang_timeout", hang_timeout)
         self._host_timeout = positive("host_timeout", host_timeout)
+        for name, wait in (("hang_timeout", hang_timeout), ("host_timeout", host_timeout)):
+            if 100 <= wait < 1e5:  # s; any longer is meant as never
+                warnings.warn(in_milliseconds(name, wait), AECWarning, stacklevel=2)
         self._recovery = checked_folder(recovery)
         self._process: Process | None = None
         self._watch: Watchdog | None = None

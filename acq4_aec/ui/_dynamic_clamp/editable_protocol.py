@@ -17,7 +17,14 @@ from ..._equations.parser import CONSTANTS, parse
 from ..._errors import InputError
 from ..._names import free_name
 from ...clamp import KINDS, EquationError, Parameter
-from ...clamp._protocol import FORMAT, VERSION, mechanisms_from_list, protocol_parts
+from ...clamp._mechanisms.base import require_few
+from ...clamp._protocol import (
+    FORMAT,
+    VERSION,
+    mechanisms_from_list,
+    protocol_parts,
+    require_shallow,
+)
 
 MechanismDict = dict[str, Any]
 LINK = "Link"
@@ -52,7 +59,9 @@ class EditableProtocol:
     """
 
     def __init__(self, state: Mapping[str, Any] | None = None) -> None:
+        require_shallow(state)
         state = _plain(state or {})
+        require_few(len(state.get("mechanisms", ())))
         protocol_parts({**state, "mechanisms": []})
         self.entries: dict[str, MechanismDict] = {}
         self.settings: dict[str, Any] = state.get("settings", {})

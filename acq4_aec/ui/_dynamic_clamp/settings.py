@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
 from pyqtgraph.Qt import QtCore, QtWidgets
 
-from ...clamp._settings import CellSettings
+from ..._errors import InputError
+from ...clamp._settings import CellSettings, checked_windows
 from .._widgets import UnitSpinBox
 from .editable_protocol import EditableProtocol
 
@@ -50,6 +52,13 @@ class LoopSettingsForm(QtWidgets.QWidget):
         self._has_monitor = monitor
         self.override = QtWidgets.QCheckBox(OVERRIDE)
         self.override.setToolTip("The loop will oscillate, until it trips.")
+        self.blanking = QtWidgets.QLineEdit()
+        self.blanking.setPlaceholderText("100 to 102, 300 to 302")
+        self.blanking.setToolTip(
+            "Times in the sweep in which the input is ignored and the last current stays on, as\n"
+            "around a stimulator's pulses. Brief large artefacts are ridden through anyway."
+        )
+        self.blanking.editingFinished.connect(self._read)
         for box in (self.timing, self.monitor):
             box.currentIndexChanged.connect(self._read)
         self.override.toggled.connect(self._read)
@@ -82,6 +91,8 @@ class LoopSettingsForm(QtWidgets.QWidget):
         for label, widget in (("Timing", self.timing), ("Monitor output", self.monitor)):
             grid.addWidget(QtWidgets.QLabel(label), row := row + 1, 0)
             grid.addWidget(widget, row, 1)
+        grid.addWidget(QtWidgets.QLabel("Blanking (ms)"), row := row + 1, 0)
+        grid.addWidget(self.blanking, row, 1, 1, -1)
         grid.addWidget(self.override, row + 1, 0, 1, -1)
         grid.setRowStretch(row + 2, 1)
         grid.setColumnStretch(len(self.columns) + 1, 1)
@@ -110,6 +121,7 @@ class LoopSettingsForm(QtWidgets.QWidget):
             0 if options.get("monitor") is None else options["monitor"] + 1
         )
         self.override.setChecked(protocol.overridden)
+        self.blanking.setText(_written(self._protocol.settings.get("blanking")))
         self._showing = False
         self._enable()
 
@@ -134,6 +146,25 @@ class LoopSettingsForm(QtWidgets.QWidget):
         for key in _FIELDS:
             values = [float(f"{column[key].get():.12g}") for column in used]
             self._protocol.settings[key] = values if len(set(values)) > 1 else values[0]
+        self._protocol.settings.pop("blanking", None)
+        if text := self.blanking.text().strip():
+            self._protocol.settings["blanking"] = _windows(text)
         self._protocol.settings["allow_unstable"] = self.override.isChecked()
         self._enable()
         self.sigChanged.emit()
+
+
+def _windows(text: str) -> list[list[float]] | str:
+    """Return the windows (s) in "100 to 102, 300 to 302" (ms); or the text, for a run to refuse."""
+    try:
+        spans = [re.split(r"\s*(?:to|-|–)\s*", part) for part in re.split("[,;]", text) if part]
+        return [[float(f"{float(time) / 1e3:.12g}") for time in (a, b)] for a, b in spans]
+    except ValueError:
+        return text
+
+
+def _written(windows: Any) -> str:
+    try:
+        return ", ".join(f"{a * 1e3:.10g} to {b * 1e3:.10g}" for a, b in checked_windows(windows))
+    except InputError:
+        return str(windows)

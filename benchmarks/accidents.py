@@ -1,0 +1,98 @@
+"""What the guards do in each accident, and how often they trip a sound run.
+
+`python -m benchmarks.accidents` prints the manual's table.
+"""
+
+import numpy as np
+
+from acq4_aec.clamp._engine import records as at
+
+from ._common import row
+from ._mishaps import ACCIDENTS, Mishap, ordinary, play, protocols, setups
+
+ONSETS, AFTER = (0.0, 0.05), 0.25  # s
+SOUND = 0.5  # s for each ordinary case
+SAFE = -0.13, 0.05  # V
+SHOWN = "sharp", "patch"
+
+
+def accidents(setup):
+    """Return, by accident and protocol, the outcomes from each onset."""
+    loops = protocols(setup)
+    return {
+        (name, protocol): [play(loop, setup, mishap, onset, AFTER)[:3] for onset in ONSETS]
+        for name, mishap in ACCIDENTS.items()
+        for protocol, loop in loops.items()
+    }
+
+
+def sound_runs(setup, seeds):
+    """Yield each ordinary run's kind, false trips, overloads, tests of the input and spikes."""
+    for loop in protocols(setup).values():
+        for kind, cases in ordinary(setup).items():
+            for case, seed in ((case, seed) for case in cases for seed in seeds):
+                seen = play(loop, setup, case, 0.03, SOUND, seed)
+                tripped, overloaded = not np.isnan(seen.delay), False
+                if tripped:  # A cell that outdoes the current limit is rightly given up.
+                    since = seen.rows[round(0.03 / setup.dt) :][: round(seen.delay / setup.dt) + 1]
+                    overloaded = np.mean(np.abs(since[:, 3]) >= 2e-9) > 0.5 and loop._engine.head[
+                        "trip"
+                    ] in (at.SATURATION, at.OSCILLATION)
+                spikes = np.count_nonzero((seen.truth[1:] > 0) & (seen.truth[:-1] <= 0))
+                yield kind, tripped and not overloaded, overloaded, seen.tests, spikes
+
+
+def entry(outcomes):
+    """The longest time to a trip, and the potential furthest from rest."""
+    delays, *extremes = np.array(outcomes).T
+    furthest = max(np.ravel(extremes), key=lambda v: abs(v + 0.07))
+    delay = "–" if np.isnan(delays).any() else f"{delays.max() * 1e3:.0f}"
+    return f"{delay} / {furthest * 1e3:.0f}".replace("-", "−")
+
+
+def table(results):
+    names = list(dict.fromkeys(protocol for _, protocol in results[SHOWN[0]]))
+    heads = [f"{rig.capitalize()}: {name.lower()}" for rig in SHOWN for name in names]
+    lines = [["Accident", *heads], ["---"] * (1 + len(heads))]
+    lines += [[k, *(entry(results[rig][k, p]) for rig in SHOWN for p in names)] for k in ACCIDENTS]
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines).replace(" --- ", "---")
+
+
+def rows(options, results=None):
+    results = {} if results is None else results
+    results |= {name: accidents(setup) for name, setup in setups().items()}
+    for name, found in results.items():
+        _, lowest, highest = np.array(list(found.values())).reshape(-1, 3).T
+        yield row(
+            f"Lowest true potential: {name}", lowest.min() * 1e3, "mV", at_least=SAFE[0] * 1e3
+        )
+        yield row(
+            f"Highest true potential: {name}", highest.max() * 1e3, "mV", at_most=SAFE[1] * 1e3
+        )
+
+    sharp = setups()["sharp"]
+    noise = protocols(sharp)["Noise"]
+    for kind, cell in (("passive", {}), ("spiking", {"spiking": True})):
+        falls = [Mishap(resistance=left, cell=cell) for left in (0.8, 0.78, 0.76, 0.73)]
+        delays = [
+            play(noise, sharp, f, 0, 0.4, seed).delay for f in falls for seed in range(20, 30)
+        ]
+        slowest = np.max(delays) * 1e3
+        yield row(
+            f"Slowest trip of 40 as Re falls by 20 to 27%: {kind}", slowest, "ms", at_most=200
+        )
+
+    seeds = range(40, 43 if options.get("full") else 41)
+    runs = [run for setup in setups().values() for run in sound_runs(setup, seeds)]
+    for kind in dict.fromkeys(run[0] for run in runs):
+        false = [run[1] for run in runs if run[0] == kind]
+        yield row(f"False trips in {len(false)} runs: {kind}", sum(false), "runs", at_most=0)
+    _, overloads, tests, spikes = np.sum([run[1:] for run in runs], axis=0)
+    yield row("Trips of runs that were at the limit for most of the time", overloads, "runs")
+    yield row(f"Tests of the input in {len(runs)} runs with {spikes} spikes", tests, "tests")
+
+
+if __name__ == "__main__":
+    measured = {}
+    summary = [f"{line.what}: {line.measured}" for line in rows({}, measured)]
+    print(table(measured), "", *summary, sep="\n")

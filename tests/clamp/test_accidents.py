@@ -1,0 +1,93 @@
+"""Faults of wiring, gain, sign and mode, ringing under noise, artefacts and blanking."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+
+import acq4_aec as aec
+from acq4_aec.io._stored.run import load_run, save_run
+from acq4_aec.rigs import Cell, Electrode, VirtualRig, closed_loop
+from benchmarks._mishaps import ACCIDENTS, ordinary, play, protocols, setups
+from tests.clamp.bench import DT, RE, REST, calibration
+from tests.clamp.test_guards import NOISE, through_fault
+
+SHUNT = aec.Conductance(2e-8, -0.05)
+
+
+@cache
+def small_cell():
+    setup = setups()["sharp, 80 pF"]
+    return setup, protocols(setup)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [name for name in ACCIDENTS if "Re falls" not in name])
+def test_no_single_fault_takes_a_small_cell_out_of_range(name):
+    setup, loops = small_cell()
+    for loop in loops.values():
+        for onset in (0, 0.043):
+            seen = play(loop, setup, ACCIDENTS[name], onset, 0.06, seed=7)
+            assert seen.delay < 0.05 and seen.lowest > -0.13 and seen.highest < 0.05
+            assert "max_current" not in loop.tripped
+
+
+@pytest.mark.slow
+def test_a_lively_cell_hum_and_artefacts_do_not_trip():
+    setup, loops = small_cell()
+    for case in (case for cases in ordinary(setup).values() for case in cases):
+        for name in ("Shunt", "Noise", "Square wave"):
+            assert np.isnan(play(loops[name], setup, case, 0.02, 0.2, seed=7).delay)
+
+
+@pytest.mark.parametrize(
+    ("fault", "said"),
+    [
+        (lambda n, raw: NOISE[n], "stuck input"),
+        (lambda n, raw: 0.1 * raw, "gain or sign (the input answers the current 0.1 times"),
+    ],
+)
+def test_a_trip_names_the_likely_cause(fault, said):
+    loop = aec.Controller(aec.Conductance(5e-8, REST), calibration())
+    through_fault(loop, fault, REST + NOISE[:300])
+    assert said in loop.tripped
+
+
+@pytest.mark.parametrize("left", [0.8, 0.77, 0.73])
+def test_ringing_under_conductance_noise_trips_in_time(left):
+    loop = aec.Controller(aec.ConductanceNoise(seed=31), calibration())
+    rig = VirtualRig(electrode=Electrode(resistance=left * RE), seed=31)
+    assert "oscillation" in closed_loop(loop, rig, 0.2).tripped
+
+
+@pytest.mark.parametrize("size", [-0.15, 0.3, 5])
+def test_a_brief_artefact_is_ridden_through_on_the_last_current(size):
+    loop = aec.Controller(SHUNT, calibration(), input_range=1)
+    currents = through_fault(loop, lambda n, raw: min(raw + size * (n in (200, 201)), 1.0))
+    assert loop.tripped is None and currents[200] == currents[201] == currents[202]
+    assert currents[1:] == pytest.approx(4e-10, abs=1e-11)
+
+
+def test_an_input_that_stays_at_its_rail_trips():
+    loop = aec.Controller(SHUNT, calibration(), input_range=1)
+    currents = through_fault(loop, lambda n, raw: raw if n < 200 else 1.0)
+    assert "Clipped" in loop.tripped and not currents[215:].any()
+
+
+def test_blanking_keeps_the_last_current_and_is_stored_and_replayed(tmp_path):
+    windows = [(0.02, 0.022), (0.01, 0.0105)]
+    loop = aec.Controller(aec.ConductanceNoise(), calibration(), blanking=windows)
+    run = closed_loop(loop, VirtualRig(cell=Cell(), seed=2), 0.03)
+    assert np.ptp(run.current[200:221]) == 0 and run.current[221] != run.current[220]
+    stored = load_run(save_run(run, tmp_path / "run.ma"))
+    for each in (run, stored, stored.replay()):
+        np.testing.assert_allclose(each.artefacts, sorted(windows), atol=DT / 100)
+        np.testing.assert_array_equal(each.current, run.current)
+    assert "never at the current limit, 2 artefact(s)" in repr(run) and not run.input_tests.size
+    assert len(run.plot().axes) == 3
+
+
+@pytest.mark.parametrize("windows", [[(100, 102)], [(0.1, 0.002)], [0.1, 0.2, 0.3], "soon"])
+def test_impossible_blanking_is_refused(windows):
+    with pytest.raises(aec.InputError, match="blanking"):
+        aec.Controller(SHUNT, calibration(), blanking=windows)

@@ -107,6 +107,26 @@ class Controller:
         The tick (s), which is the calibration's.
     seeds : dict
         The seed of each mechanism that uses chance, in this sweep.
+
+    References
+    ----------
+    .. [1] Brette et al. (2009). Dynamic clamp with high-resistance electrodes using active
+       electrode compensation in vitro and in vivo. In Dynamic-Clamp, Springer.
+    .. [2] Samu et al. (2012). Single electrode dynamic clamp with StdpC. Journal of Neuroscience
+       Methods 211, 11-21.
+
+    Examples
+    --------
+    A conductance equal to the cell's own takes it half way from rest to the reversal potential.
+
+    >>> import acq4_aec as aec
+    >>> rig = aec.rigs.VirtualRig("sharp", seed=1)  # a 70 MΩ electrode in a 50 MΩ cell
+    >>> noise = aec.stimuli.white_noise(2.0, 1e-4, 0.5e-9, seed=1)
+    >>> cal = aec.calibrate(rig.record(noise, 1e-4))
+    >>> loop = aec.Controller(aec.Conductance(20e-9, reversal=-0.05), cal)
+    >>> run = aec.rigs.closed_loop(loop, rig, 0.2)
+    >>> print(f"{run.voltage[-500:].mean() * 1e3:.0f} mV", run.tripped)
+    -60 mV None
     """
 
     def __init__(
@@ -163,6 +183,11 @@ class Controller:
 
         With several cells, both are sequences. `dt` is the measured time since the previous
         sample (s), if that was not one tick. With ``latency=0`` the result is ``current[n]``.
+
+        Returns
+        -------
+        float or ndarray
+            The current to inject (A); with several cells, one for each.
         """
         elapsed = self.dt if dt is None else dt
         if self._single:
@@ -233,7 +258,12 @@ class Controller:
         return joined(self._loop, self._cells)
 
     def replace(self, **settings: Any) -> Controller:
-        """Return a new controller with other settings, and this one's seeds until its `reset`."""
+        """Return a new controller with other settings, and this one's seeds until its `reset`.
+
+        Returns
+        -------
+        Controller
+        """
         other = Controller(self.mechanisms, self.calibrations, **{**self.settings, **settings})
         other.reset(self.seeds)
         return other
@@ -242,6 +272,11 @@ class Controller:
         """Compare each cell's total conductance with its limit, over `duration` (s).
 
         By default that is a second beyond the protocol's last start, change or waveform.
+
+        Returns
+        -------
+        tuple of Margin
+            One for each cell.
         """
         return margins(self._worst, self.seeds, self._electrodes, self._loop.latency, duration)
 
@@ -279,11 +314,21 @@ class Controller:
                 warnings.warn(words, AECWarning, stacklevel=3)
 
     def preview(self, duration: float | None = None, *, voltage: Any = -0.065) -> Preview:
-        """Run this sweep's mechanisms for `duration` (s) at an imposed potential (V)."""
+        """Run this sweep's mechanisms for `duration` (s) at an imposed potential (V).
+
+        Returns
+        -------
+        Preview
+        """
         return run_dry(self._dry, self.seeds, duration, voltage, None)
 
     def to_dict(self, *, frozen: bool = False) -> dict[str, Any]:
-        """Return the protocol as built-in values; if `frozen`, with this sweep's seeds in it."""
+        """Return the protocol as built-in values; if `frozen`, with this sweep's seeds in it.
+
+        Returns
+        -------
+        dict
+        """
         return self._protocol(self.seeds if frozen else None)
 
     def _protocol(self, seeds: Mapping[str, int] | None) -> dict[str, Any]:
@@ -295,20 +340,17 @@ class Controller:
     def from_dict(
         cls, protocol: Any, calibration: Calibrations, *, folder: Folder = None, **settings: Any
     ) -> Controller:
-        """Undo `to_dict`. Keywords override the protocol's settings; files are under `folder`."""
+        """Undo `to_dict`. Keywords override the protocol's settings; files are under `folder`.
+
+        Returns
+        -------
+        Controller
+        """
         mechanisms, stored = protocol_parts(protocol, folder)
         return cls(mechanisms, calibration, **{**stored, **settings})
 
     def _make_engine(self, mode: str) -> Engine:
         return Engine(self.mechanisms, self._electrodes, self.dt, self._loop, mode)
-
-    def _variant(self, mode: str, **settings: Any) -> Controller:
-        """Return a copy at the start of this sweep, with settings that its rig imposes."""
-        other = object.__new__(type(self))
-        other._set_up(
-            self.mechanisms, self.calibrations, {**self.settings, **settings}, mode, self.seeds
-        )
-        return other
 
     @cached_property
     def _dry(self) -> Engine:

@@ -10,7 +10,8 @@ import pytest
 
 import acq4_aec as aec
 from acq4_aec import stimuli
-from acq4_aec._batch import analyses as _analyses
+from acq4_aec._batch import fit_file
+from acq4_aec._batch.analyses import ANALYSES
 from acq4_aec.clamp import ConductanceNoise, Controller, SquareWave
 from acq4_aec.io import _files
 from acq4_aec.rigs import VirtualRig, closed_loop
@@ -43,7 +44,7 @@ def select(manager, view, handle):
 
 
 def press(view, analysis):
-    view.choice.setCurrentRow(list(_analyses.ANALYSES).index(analysis))
+    view.choice.setCurrentRow(list(ANALYSES).index(analysis))
     assert view.run.isEnabled() and view.run.isVisible(), view.report.toPlainText()
     view.run.click()
     settle(view)
@@ -133,14 +134,14 @@ def test_a_sequence_carries_on_past_bad_sweeps(manager, view, folder):
 @pytest.mark.parametrize("how", ["button", "escape", "close"])
 def test_cancelling_stores_nothing_of_the_sweep_in_hand(manager, view, folder, monkeypatch, how):
     sweep, reached, release = record(manager, folder, "a"), threading.Event(), threading.Event()
-    fit = _analyses.fit_electrode
+    fit = fit_file.fit_electrode
 
     def held(*args, **options):
         reached.set()
         assert release.wait(60)
         return fit(*args, **options)
 
-    monkeypatch.setattr(_analyses, "fit_electrode", held)
+    monkeypatch.setattr(fit_file, "fit_electrode", held)
     select(manager, view, sweep)
     view.run.click()
     wait_until(reached.is_set)

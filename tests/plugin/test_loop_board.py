@@ -62,7 +62,11 @@ def device(board, load, monkeypatch, outputs):
     load("DAQGeneric", "Second", channels=wires)
     load("AECClamp", "Control", clamp="Second")
     monitor = {"channel": "/Dev1/ao1", "gain": 20}
-    return load("DynamicClamp", "Loop", clamps=["Clamp2", "Control"], monitorChannel=monitor)
+    wires = {"in": channel("ai3", mode="RSE", units="V", scale=0.1)}
+    load("DAQGeneric", "Third", channels={**wires, "out": channel("ao3", units="A", scale=2.5e9)})
+    load("AECClamp", "Paired", clamp="Third")
+    clamps = ["Clamp2", "Control", "Paired"]
+    return load("DynamicClamp", "Loop", clamps=clamps, monitorChannel=monitor)
 
 
 def test_from_calibration_to_quitting(manager, device, board, calibrated, storage, monkeypatch):
@@ -97,6 +101,16 @@ def test_from_calibration_to_quitting(manager, device, board, calibrated, storag
     assert board["peak"][1] == pytest.approx(20 * np.abs(run.voltage).max())
     assert (board["output"][1], knobs["BridgeBalEnable"]) == (0, True)
     wiring.assert_safe(board)
+
+    # A second cell is calibrated in its place in the scan, and holds what the first does.
+    pair, noisy = ["Clamp2", "Paired"], {"duration": 0.5, "amplitude": 5e-10, "seed": 2}
+    assert device.calibrate(pair[1], electrodes=pair, **noisy).signal_path.scan_delay == 5e-6
+    shunts = [{**SHUNT, "name": f"on{k}", "g": 5e-7, "cell": k} for k in (0, 1)]
+    for order, codes in ((pair, []), (pair[::-1], ["scan_moved"])):
+        (task := sweep(manager, *shunts, seconds=0.05, name="Loop", electrodes=order)).execute()
+        assert device.lastRun.tripped is None
+        assert device.lastRun.voltages[:, 300:].std(axis=1).max() < 7e-5  # The noise is 5e-5.
+        assert [f["code"] for f in entry(task.getResult()["Loop"])["findings"]] == codes
 
     # The board sends only what the amplifier does not add by itself.
     knobs.update(HoldingEnable=True, Holding=4e-11)

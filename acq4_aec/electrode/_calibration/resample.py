@@ -80,8 +80,12 @@ def _moved(calibration: Calibration, delay: float, later: float) -> Calibration:
         f"{'later' if later > 0 else 'earlier'} than when it was calibrated, because of the other "
         "inputs in its scan. The kernel was converted"
     )
-    message += "." if circuit else ", but without a fitted circuit that is a guess."
-    finding = Finding("scan_moved", "info" if circuit else "warning", message)
+    taps = calibration._electrode.taps
+    # A response that overshoots, or is over within a sample, leaves its finer course in doubt.
+    slow = np.abs(taps).max() <= _RESOLVED_BY_CIRCUIT * abs(calibration.electrode_resistance)
+    sure = circuit is not None and slow
+    message += "." if sure else ", in part by guess. Calibrate with the same inputs in use."
+    finding = Finding("scan_moved", "info" if sure else "warning", message)
     return replace(
         calibration,
         _electrode=_converted(calibration._electrode, calibration.dt, circuit, own, later),

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from os import PathLike
 from typing import Any
@@ -12,7 +12,7 @@ from acq4.devices.Device import Device
 from acq4.util import Qt
 
 from ..._checks import positive
-from ..._errors import CancelledError
+from ..._errors import CancelledError, InputError
 from ..._progress import Progress
 from ...clamp import ClampRun
 from ...electrode._calibration.result import Calibration
@@ -25,7 +25,7 @@ from .._storage import keep_calibration, keeping_rejected
 from .host import LoopHost
 from .task import DynamicClampTask
 from .task_gui import DynamicClampTaskGui
-from .wiring import board_of, prepare_amplifiers
+from .wiring import board_of, in_scan, prepare_amplifiers
 
 
 class DynamicClamp(Device):
@@ -75,6 +75,7 @@ class DynamicClamp(Device):
         *,
         rate: float | None = None,
         timing: str | None = None,
+        electrodes: Sequence[str] | None = None,
         progress: Progress | None = None,
         cancelled: Callable[[], bool] | None = None,
         **options: Any,
@@ -91,6 +92,9 @@ class DynamicClamp(Device):
         rate : float, optional
             The loop's rate (Hz). By default the last sweep's, or the config's.
         timing : {"hardware_timed", "on_demand"}, optional
+        electrodes : sequence of str, optional
+            The protocol's clamps, in its order, so that a board scans its inputs as it will then.
+            By default those of the config, up to this one. The others are only read.
         progress, cancelled : callable, optional
             As for `AECClamp.calibrate`.
         **options
@@ -98,6 +102,11 @@ class DynamicClamp(Device):
         """
         name = next(iter(self.clamps)) if clamp is None else clamp
         layout = self._host.layout({"electrodes": [name], "timing": timing})
+        names = list(self.clamps)
+        given = names[: names.index(name) + 1] if electrodes is None else electrodes
+        scanned = self._host.layout({"electrodes": given}).electrodes
+        if name not in scanned:
+            raise InputError(f"electrodes is {list(scanned)}, and must have {name!r} among them.")
         dt = 1 / positive("rate", self._host.rate if rate is None else rate)
         usual = {k: v for k, v in self.clamps[name].calibrationDefaults().items() if k != "rate"}
         stop = threading.Event()
@@ -123,7 +132,8 @@ class DynamicClamp(Device):
             options |= {"voltage_limit": amplifier.voltage_limit, "current_limit": limit}
             try:
                 board = board_of([amplifier], layout, None, self._host.real_time)
-                calibration = self._host.loop.calibrate(board, dt, **options)
+                board, place = in_scan(board, [self.clamps[each] for each in scanned], name)
+                calibration = self._host.loop.calibrate(board, dt, place, **options)
             except UnsafeOutputError:
                 amplifier.unsafe = True
                 raise

@@ -250,7 +250,11 @@ class DynamicClampTask(DeviceTask):
             self._announce(self._run)
 
     def _announce(self, run: ClampRun) -> None:
-        findings = [(*choice.findings, *self._findings(run)) for choice in self._choices]
+        findings = []
+        for choice, used in zip(self._choices, run.calibrations, strict=True):
+            known = choice.calibration.findings if choice.calibration else ()
+            converted = [f for f in used.findings if f not in known] if used else []
+            findings.append((*choice.findings, *converted, *self._findings(run)))
         if run.tripped:
             log(self.dev, logging.WARNING, run.tripped)
         if self._run_state is not None:

@@ -178,6 +178,7 @@ class DynamicClampTaskGui(TaskGui):
             self.panel.report(str(error), "failed")
             return
         options: dict[str, Any] = {"rate": 1 / self._timing()[0], "timing": layout.timing}
+        options["electrodes"] = layout.electrodes
 
         def work(job: BackgroundJob) -> None:
             for name in layout.active:

@@ -5,10 +5,13 @@ from __future__ import annotations
 import time
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from typing import Any
 
 from ..._errors import InputError
 from ...rigs import Headstage, Input, Monitor, NIBoard, Output, VirtualBoard
+from ...rigs._realtime.boards import Board
+from .._adapter import Scale
 from .._aec_clamp.device import AECClamp
 from .._prepare import PreparedAmplifier, prepare_amplifier
 from .._virtual_amplifier.device import VirtualAmplifier
@@ -75,21 +78,36 @@ def board_of(
             gain=monitor.get("gain", 10.0),
             range=_reach(first.adapter.span("command")),
         )
-    return NIBoard([_headstage(amplifier, daq) for amplifier in amplifiers], layout.timing, copy)
+    return NIBoard([_headstage(amplifier) for amplifier in amplifiers], layout.timing, copy)
 
 
-def _headstage(amplifier: PreparedAmplifier, daq: Any) -> Headstage:
-    adapter, settings = amplifier.clamp.adapter, amplifier.settings
-    primary, command = adapter.channels["primary"], adapter.channels["command"]
+def in_scan(board: Board, clamps: Sequence[AECClamp], name: str) -> tuple[Board, int]:
+    """Put the one electrode of a real `board` among the inputs of `clamps`, and give its place."""
+    if not isinstance(board, NIBoard):
+        return board, 0
+    stages = [
+        board.headstages[0] if clamp.name() == name else Headstage(input=_input(clamp, Scale(1.0)))
+        for clamp in clamps
+    ]
+    return replace(board, headstages=stages), [clamp.name() for clamp in clamps].index(name)
+
+
+def _input(clamp: AECClamp, scale: Scale) -> Input:
+    primary, daq = clamp.adapter.channels["primary"], clamp.dm.getDevice(clamp.adapter.daq_name)
     # As in ACQ4's own sweeps: the channel's mode, or the DAQ's, or RSE.
     terminal = str(primary.get("mode") or daq.config.get("defaultAIMode") or "rse").lower()
-    source = Input(
+    return Input(
         channel=primary["channel"],
-        gain=1 / settings.primary.gain,
-        offset=-settings.primary.offset / settings.primary.gain,
+        gain=1 / scale.gain,
+        offset=-scale.offset / scale.gain,
         terminal=terminal.replace("pseudodiff", "pseudo_diff"),
-        range=_reach(adapter.span("primary")),
+        range=_reach(clamp.adapter.span("primary")),
     )
+
+
+def _headstage(amplifier: PreparedAmplifier) -> Headstage:
+    adapter, settings = amplifier.clamp.adapter, amplifier.settings
+    source, command = _input(amplifier.clamp, settings.primary), adapter.channels["command"]
     if amplifier.passive:
         return Headstage(input=source, signal_path=settings.signal_path)
     output = Output(

@@ -4,6 +4,7 @@ import os
 import sys
 import threading
 import time
+from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -51,9 +52,8 @@ def device(board, load, monkeypatch, outputs):
     monkeypatch.setitem(sys.modules, "acq4.drivers.MultiClamp", driver)
     monkeypatch.setattr(acq4.drivers, "MultiClamp", driver, raising=False)
     monkeypatch.setattr(multiclamp, "time", SimpleNamespace(time=time.time, sleep=lambda s: None))
-    monkeypatch.setattr(
-        Commander, "_telegraph", lambda *args: {**telegraph(*args), "primaryScaleFactor": 0.1}
-    )
+    true = {"primaryScaleFactor": 0.1, "LPFCutoff": 0.0}  # The stand-in's amplifier has no filter.
+    monkeypatch.setattr(Commander, "_telegraph", lambda *args: {**telegraph(*args), **true})
     wires = {"command": channel("ao0"), "primary": channel("ai0", mode="RSE")}
     wires["secondary"] = channel("ai2")
     load("MultiClamp", "Real", channelID="700B", **{f"{k}Channel": v for k, v in wires.items()})
@@ -83,7 +83,7 @@ def test_from_calibration_to_quitting(manager, device, board, calibrated, storag
     monkeypatch.setitem(manager.getDevice("DAQ").config, "mock", False)
 
     buffered = aec.calibrate(calibrated.amplifier.rig.record(*noise()))
-    clamp.calibration = buffered
+    clamp.calibration = replace(buffered, signal_path=aec.SignalPath(timing="buffered"))
     with pytest.raises(aec.AECError, match="A board needs one made through the loop"):
         sweep(manager, **BOTH).execute()
     assert board["reads"] == 0

@@ -41,6 +41,7 @@ def openers(name):
         "calibration": [aec.Calibration.load, aec.read],
         "check": [aec.read],
         "estimate": [aec.ConductanceEstimate.load],
+        "journal": [aec.load_run, aec.read],
         "protocol": [open_protocol],
         "run": [aec.load_run, aec.read, aec.Calibration.load, open_protocol],
         "sweep": [aec.read, calibration_in],

@@ -29,7 +29,16 @@ def refusals(path):
     return count
 
 
-@pytest.mark.parametrize("name", OPENED)
+def test_a_truncated_journal_keeps_its_whole_rows(tmp_path):
+    content = (path := stored.copy("journal_v2.aecrun", tmp_path)).read_bytes()
+    for size in (0, 1, 9, len(content) // 3):  # within its description
+        path.write_bytes(content[:size])
+        assert refusals(path) == 2
+    path.write_bytes(content[:-3])
+    assert len(aec.load_run(path)) == 79
+
+
+@pytest.mark.parametrize("name", [name for name in OPENED if not name.endswith(".aecrun")])
 def test_a_truncated_file_is_refused_by_name(name, tmp_path):
     content = (path := stored.copy(name, tmp_path)).read_bytes()
     for size in (0, 1, 9, len(content) // 3, len(content) - 120):

@@ -169,6 +169,36 @@ def test_coupled_cells_stored_by_acq4():
     assert (gap.kind, gap.parameters["g"], step.start, step.stop) == ("GapJunction", 2e-8, 0.2, 0.8)
 
 
+def test_run_with_flags():
+    run = aec.load_run(FOLDER / "run_v2.ma")
+    assert (len(run), run.dt, run.tripped, run.seeds) == (150, 2e-4, None, {"noise": 7})
+    assert (run.voltage[75], run.raw[75]) == (-0.049089058194573015, -0.010289569841337878)
+    assert (run.current[75], run.time_at_limit) == (5.259088517797635e-10, pytest.approx(3.6e-3))
+    assert_allclose(run.artefacts, [[0.01, 0.011]])
+    assert_allclose(run.replay().current, run.current, rtol=0, atol=1e-16)
+
+
+def test_uneven_run_and_what_a_crash_left_of_it():
+    run, left = (aec.load_run(FOLDER / n) for n in ("run_v2_uneven.ma", "journal_v2.aecrun"))
+    for each in (run, left):
+        assert (each.times[75], each.voltage[75]) == (0.014999633789062501, -0.04906382005670443)
+        assert_array_equal(each.calibration.kernel, run.calibration.kernel)
+    assert (len(run), len(left), left.timing["ending"]) == (100, 80, "unfinished")
+    assert_array_equal(left.conductances["noise"], run.conductances["noise"][:80])
+    assert_array_equal(left.artefacts, run.artefacts)
+    assert aec.read(FOLDER / "run_v2_uneven.ma").provenance["dynamic_clamp"]["interpolated"]
+
+
+def test_run_stored_by_acq4_under_the_amplifiers_own_holding():
+    run, rec = aec.load_run(path := FOLDER / "run_v2_acq4.ma"), aec.read(path)
+    assert run.voltages[:, 75].tolist() == [-0.0597631778106979, -0.059647486329929465]
+    assert (run.current[75], rec.provenance["amplifier_holding"]) == (
+        4.2936980945564833e-10,
+        -5e-11,
+    )
+    assert_allclose(rec.current, run.current, rtol=0, atol=1e-20)
+
+
 def test_bench_check():
     rec, stored = aec.read(FOLDER / "check_v1.ma"), entry("check_v1.ma")
     assert (len(rec), rec.dt) == (2340, 1e-3)

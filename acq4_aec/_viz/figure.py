@@ -90,7 +90,10 @@ def draw_chart(axes: Axes, chart: Chart) -> None:
     label_axes(axes, chart.x, chart.y, chart.title)
     axes.margins(x=0.03)
     for line in chart.lines:
-        style = {"linestyle": line.style.strip("o") or "none", "marker": "o" * ("o" in line.style)}
+        style: dict[str, Any] = {
+            "linestyle": line.style.strip("o") or "none",
+            "marker": "o" * ("o" in line.style),
+        }
         trace(axes, line.x, line.y, line.role, label=line.label, markersize=4, **style)
     if any(line.label for line in chart.lines):
         legend(axes)

@@ -136,7 +136,7 @@ def _time_beyond(blocks: Iterator[Array], cell: int, limit: float) -> float:
 def _largest(value: Any) -> float:
     if not isinstance(value, float | Waveform | Schedule):
         return 0.0
-    return float(np.abs(getattr(value, "values", value)).max())
+    return float(np.abs(value if isinstance(value, float) else value.values).max())
 
 
 def _time_parameters(mechanism: Mechanism) -> Iterator[tuple[str, float]]:
@@ -154,7 +154,7 @@ def _millivolts(label: str, mechanism: Mechanism) -> list[str]:
     """Describe the parameters that a user's equations set against V, and that exceed a volt."""
     if isinstance(mechanism, Model):  # Its parameters have ranges.
         return []
-    names = {}
+    names: dict[str, float] = {}
     for formula in mechanism._parsed.formulas():
         for node in ast.walk(formula.tree):
             if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):

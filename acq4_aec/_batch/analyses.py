@@ -15,7 +15,7 @@ from .._units import PASSIVE
 from ..analysis._conductances.compare_injected import injects_noise, recover, stimulus_of
 from ..analysis._conductances.estimate import estimate_conductances
 from ..analysis._conductances.result import LABELS
-from ..analysis._passive_cell import PassiveCell
+from ..analysis._passive_cell import PassiveCell, cell_values
 from ..analysis._spikes.detect import Spikes, detect_spikes
 from ..analysis._spikes.quality import quality_coefficient
 from ..analysis._spikes.shape import phase_plot, spike_thresholds
@@ -259,7 +259,7 @@ def _require_whole(sweep: StoredSweep) -> None:
 
 
 def _cell_settings(cell: PassiveCell, options: Options) -> dict[str, Any]:
-    return {"cell": asdict(cell), "cell_source": options.cell_source}
+    return {"cell": cell_values(cell), "cell_source": options.cell_source}
 
 
 def _cell_findings(options: Options) -> list[Finding]:

@@ -17,6 +17,7 @@ from ..electrode.bench._linearity import AmplifierTest, NonlinearityTest
 from ..electrode.bench._live_kernel import LiveKernel
 from ..electrode.bench._membrane import MembraneTest
 from ..electrode.bench._plateau import PlateauMap
+from ..electrode.bench._transient import AmplifierTransient
 from ..electrode.bench._validation import Validation
 
 _LAG, _TAP = "Lag (ms)", "MΩ per sample"
@@ -198,6 +199,11 @@ def _live(view: LiveKernel) -> list[Chart]:
         Chart("Kernel", _LAG, _TAP, [zero, Curve(lags, taps, role, style="-o")]),
         Chart("Response to a step", _LAG, "MΩ", [zero, Curve(lags, taps.cumsum(), role)]),
     ]
+
+
+@check_charts.register
+def _transient(found: AmplifierTransient) -> list[Chart]:
+    return kernel_charts(found.calibration)[:2]
 
 
 @check_charts.register

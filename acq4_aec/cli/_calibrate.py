@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import argparse
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from .._errors import InputError
 from . import _options
 from ._console import add_command, format_findings, note, print_json, print_rows, progress
 
@@ -13,7 +15,9 @@ if TYPE_CHECKING:
     from ..electrode._calibration.result import Calibration
 
 _EXAMPLE = """\
-acq4-aec calibrate noise/Clamp1.ma --out electrode.ma --plot
+acq4-aec calibrate noise/Clamp1.ma --electrode patch --out electrode.ma --plot
+acq4-aec calibrate model_cell.abf --out headstage.ma
+acq4-aec calibrate noise.abf --electrode patch --amplifier headstage.ma
 acq4-aec calibrate voltage.npy --current current.npy --rate 10kHz --json"""
 
 _ALSO_REPORTED = ("dt", "method", "settings", "signal_path", "findings")
@@ -29,6 +33,7 @@ def register(subparsers: Any) -> None:
         out="file or folder for the calibration (default: NAME_calibration.ma, in this folder)",
         plot="the kernels",
     )
+    _options.add_electrode_options(parser)
     add = parser.add_argument_group("analysis (chosen from the data by default)").add_argument
     add(
         "--method",
@@ -53,6 +58,7 @@ def _run(args: argparse.Namespace) -> int:
 
     out = _options.output_path(args, "calibration", ".ma")
     plot = _options.plot_path(args, out)
+    known = _options.electrode_settings(args)
     progress(f"Reading {args.file}")
     recording = _options.read_input(args).uncompensated()
     progress("Calibrating")
@@ -63,6 +69,7 @@ def _run(args: argparse.Namespace) -> int:
             kernel_length=args.kernel_length,
             tail_start=args.tail_start,
             bath=args.bath,
+            **known,
         )
     except CalibrationError as error:
         if others := [finding for finding in error.findings if finding.severity != "error"]:
@@ -92,6 +99,8 @@ def _draw(calibration: Calibration, path: Path, args: argparse.Namespace) -> Non
 
 
 def _report(cal: Calibration) -> None:
+    from ..electrode._calibration.amplifier import amplifier_values, transient_words
+
     rows = {
         "Electrode resistance": (
             f"{cal.electrode_resistance / 1e6:.2f} ± {cal.resistance_uncertainty / 1e6:.2f} MΩ"
@@ -104,5 +113,8 @@ def _report(cal: Calibration) -> None:
         rows["Resting potential"] = f"{cal.resting_potential * 1e3:.1f} mV"
     rows["Unexplained voltage"] = f"{cal.noise * 1e3:.2f} mV RMS"
     rows["Method"] = cal.method
+    with suppress(InputError):  # Dendrites hide the amplifier's own part.
+        if own := amplifier_values(cal):
+            rows["Amplifier"] = f"{transient_words(own)}; give this result as --amplifier"
     print_rows(rows)
     print(f"Findings:\n{format_findings(cal.findings)}" if cal.findings else "No findings.")

@@ -22,13 +22,16 @@ acq4-aec compensate recordings --fit --out results --format nwb
 acq4-aec compensate 003/Clamp1.ma --calibration electrode.ma --out membrane.ma --plot
 acq4-aec compensate v.ibw --current i.ibw --calibration electrode.ma --out membrane.npz"""
 
-_OF_THE_FIT = ("window", "p", "model", "restore_spikes", "jobs")
+_OF_THE_FIT = ("window", "p", "model", "jobs")
 
 
 def register(subparsers: Any) -> None:
     """Add the command."""
     summary = "Subtract the electrode's voltage from a recording, by a calibration or a fit."
     parser = add_command(subparsers, "compensate", _run, summary, _EXAMPLE)
+    parser.add_argument(
+        "--restore-spikes", action="store_true", help="undo the electrode's filtering of spikes"
+    )
     add = parser.add_argument_group("with a calibration").add_argument
     add(
         "-c",
@@ -69,7 +72,6 @@ def _add_fit_options(parser: argparse.ArgumentParser) -> None:
         help="exponent of the error, up to 2 (default: 0.5)",
     )
     add("--model", choices=("rc", "dendrite", "two_stage"), help="the circuit (default: rc)")
-    add("--restore-spikes", action="store_true", help="undo the electrode's filtering of spikes")
     add(
         "-j",
         "--jobs",
@@ -94,6 +96,9 @@ def _run(args: argparse.Namespace) -> int:
     if stray := next((name for name in others if getattr(args, name)), None):
         relation = "cannot be combined with" if args.fit else "needs"
         note(f"acq4-aec compensate: error: --{stray.replace('_', '-')} {relation} --fit.")
+        return 2
+    if args.bridge and args.restore_spikes:
+        note("acq4-aec compensate: error: --restore-spikes cannot be combined with --bridge.")
         return 2
     if args.fit:
         from ._compensate_fit import run_fit
@@ -121,7 +126,11 @@ def _with_calibration(args: argparse.Namespace) -> int:
     recording = _options.read_input(args)
     calibration = _suited(_load(args, recording), recording, resample=args.resample)
     progress("Compensating")
-    result = calibration.bridge(recording) if args.bridge else calibration.compensate(recording)
+    result = (
+        calibration.bridge(recording)
+        if args.bridge
+        else calibration.compensate(recording, restore_spikes=args.restore_spikes)
+    )
     findings = calibration.check(recording)
     write_result(result, calibration, out, overwrite=args.overwrite, inputs=inputs)
     if plot:
@@ -136,6 +145,7 @@ def _with_calibration(args: argparse.Namespace) -> int:
         "input": args.file,
         "calibration": args.calibration or args.file,
         "method": method,
+        "restore_spikes": args.restore_spikes,
         "electrode_resistance": calibration.electrode_resistance,
         "dt": result.dt,
         "duration": result.duration,
@@ -185,7 +195,8 @@ def _print(report: dict[str, Any]) -> None:
     print(f"{report['input']}: {report['duration']:g} s at {1e-3 / report['dt']:g} kHz")
     print_rows(
         {
-            "Method": "AEC" if report["method"] == "aec" else "bridge",
+            "Method": ("AEC" if report["method"] == "aec" else "bridge")
+            + ", spikes restored" * report["restore_spikes"],
             "Electrode resistance": f"{report['electrode_resistance'] / 1e6:.2f} MΩ",
             "Voltage removed": f"{report['removed_rms'] * 1e3:.2f} mV RMS",
         }

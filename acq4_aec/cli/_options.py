@@ -87,6 +87,24 @@ def read_input(args: argparse.Namespace, constant_current: float | None = None) 
     return recording
 
 
+def add_electrode_options(parser: argparse.ArgumentParser) -> None:
+    """Add the options that `electrode_settings` reads."""
+    add = parser.add_argument_group("what is known of the rig (never required)").add_argument
+    add("--electrode", choices=("patch", "sharp"), help="settles what the noise cannot")
+    add(
+        "--amplifier",
+        metavar="FILE",
+        help="a calibration made once in the bath or on a model cell, or the word multiclamp",
+    )
+
+
+def electrode_settings(args: argparse.Namespace) -> dict[str, Any]:
+    """Return the keywords of `calibrate` that say what is known of electrode and amplifier."""
+    from ..electrode._calibration.amplifier import named_amplifier
+
+    return {"electrode": args.electrode, "amplifier": named_amplifier(args.amplifier)}
+
+
 def read_calibration(args: argparse.Namespace, recording: Recording) -> Calibration:
     """Return the one in ``--calibration``, or else the one that `recording`'s file carries."""
     from ..io._registry import calibration_in

@@ -92,6 +92,11 @@ class Adapter(ABC):
     def daq_name(self) -> str:
         return str(self.channels["primary"]["device"])
 
+    @property
+    def make(self) -> str | None:
+        """The `amplifier` that `calibrate` knows this make by, if any."""
+        return None
+
     def span(self, role: str) -> tuple[float, float]:
         """Return the range of the "primary" or "command" converter (V)."""
         config = self.device.dm.getDevice(self.channels[role]["device"]).config

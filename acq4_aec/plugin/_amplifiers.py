@@ -95,6 +95,10 @@ class MultiClampAdapter(Adapter):
         self.channels = {role: device.config[f"{role}Channel"] for role in self.columns}
         self.simulated = isinstance(device, VirtualAmplifier)
 
+    @property
+    def make(self) -> str | None:
+        return None if self.simulated and not self.device.rig.amplifier.lead else "multiclamp"
+
     def bridge(self) -> float:
         # Asked of the driver, because the device's cache misses changes made in the Commander.
         params = self.device.mc.getParams(["BridgeBalEnable", "BridgeBalResist"])

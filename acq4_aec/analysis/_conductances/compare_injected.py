@@ -88,6 +88,8 @@ def recover(
     if input_resistance is None and known_total and (on := _within(run, [(start, stop)])).any():
         input_resistance = 1 / (cell.leak + float((ge + gi)[on].mean()))
     options |= {name: constants[name] for name in SYNAPSES}
+    if (calibration := run.calibrations[0]) is not None:
+        options.setdefault("electrode_tau", calibration.electrode_tau)
     estimate = estimate_conductances(
         recording, cell, input_resistance, current=holding, start=start, stop=stop, **options
     )

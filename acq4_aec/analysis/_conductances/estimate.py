@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from typing import Any, Literal
 
@@ -14,12 +15,15 @@ from ..._findings import Finding
 from ...recording import Recording, require_recording
 from .._passive_cell import PassiveCell, require_cell
 from . import intervals as verdict
+from .dendrites import without_dendrites
+from .fisher_scoring import ScoringOptimum
 from .model import Trace, VmTModel
 from .result import ConductanceEstimate, checksum, refusal
 from .select_data import SHORTEST, require_hidden_input, usable_stretches
 from .time_step import best_fit, error_spectrum, fit_from_afar, is_clean
 
 _PAPER_SMOOTHING = 3.0  # samples, as the paper smooths its recordings
+_ACTIVE = 3.0  # total conductance over leak, for a first guess; 2 to 5 in active cortex
 
 
 def estimate_conductances(
@@ -34,6 +38,7 @@ def estimate_conductances(
     tau_i: float = 10.49e-3,
     current: float | Literal["recorded"] | None = None,
     filter_cutoff: float | None = None,
+    electrode_tau: float | None = None,
     smoothing: float | None = None,
     start: float = 0.0,
     stop: float | None = None,
@@ -49,12 +54,13 @@ def estimate_conductances(
     recording : Recording
         Its voltage must be the membrane potential: compensated, wherever current flows.
     cell : PassiveCell
-        The cell without synaptic input.
+        The cell without synaptic input. If it has dendrites, the synapses are taken to be at the
+        soma, as those of a dynamic clamp are.
     input_resistance : float, optional
         During the activity, leak included (Ω). By default it is estimated too, which makes the
         means several times less precise.
     method : {"kalman", "paper"}
-        "kalman" models recording noise and the amplifier's filter. "paper" models neither.
+        "kalman" models noise, and the electrode's and amplifier's filters. "paper" does not.
     reversal_e, reversal_i, tau_e, tau_i : float
         Reversal potentials (V) and time constants (s) of the two conductances.
     current : float or "recorded", optional
@@ -63,6 +69,9 @@ def estimate_conductances(
     filter_cutoff : float, optional
         Of the amplifier's low-pass filter (Hz), in place of that in the recording's signal path.
         A filter that neither states is recognised from the trace.
+    electrode_tau : float, optional
+        Of the electrode (s), which filters the potential even where no current flows. By default
+        that of the calibration or fit which compensated the recording, or else zero.
     smoothing : float, optional
         For the paper's method, the SD of its Gaussian filter in samples; 0 for none. By default,
         as in the paper, 3 unless the trace is free of noise.
@@ -110,6 +119,7 @@ def estimate_conductances(
         **_synapses(reversal_e, reversal_i, tau_e, tau_i),
         "current": injected,
         "filter_cutoff": _cutoff(filter_cutoff),
+        "electrode_tau": _electrode_tau(recording, electrode_tau),
         "smoothing": _smoothing(method, smoothing),
         **_period(recording, start, stop),
         "spike_window": _window(spike_window),
@@ -119,13 +129,12 @@ def estimate_conductances(
         findings += cut
         if current is None:
             require_hidden_input(trace, total)
-        if method == "paper":
-            if smoothing is None:
-                settings["smoothing"] = 0.0 if is_clean(trace, -0.05) else _PAPER_SMOOTHING
-            model = VmTModel(trace, smoothing=settings["smoothing"])
-            fit = fit_from_afar(model, total)
-        else:
-            model, fit = best_fit(trace, total)
+        # What dendrites do depends a little on the total conductance, so a guess is improved once.
+        measured, guess = trace, total or _ACTIVE * trace.leak
+        for _ in range(2 if cell.dendrites and total is None else 1):
+            trace = without_dendrites(measured, cell, guess)
+            model, fit = _fit(trace, total, settings, smoothing is None)
+            guess = math.exp(fit.values["log_total"])
         found = verdict.estimates(model, fit)
         verdict.require_consistent(model, fit, found)
         if total is not None and method != "paper":
@@ -135,7 +144,8 @@ def estimate_conductances(
     return ConductanceEstimate(
         **{name: row[0] for name, row in in_siemens.items()},  # type: ignore[arg-type]
         intervals={name: (row[1], row[2]) for name, row in in_siemens.items()},
-        noise=verdict.noise(model, fit) * 1e-3,
+        noise=(verdict.white_floor(measured) if cell.dendrites else verdict.noise(model, fit))
+        * 1e-3,
         current_ratio=verdict.current_ratio(model, found),
         time_step=model.block * recording.dt,
         stretches=tuple((a * recording.dt, b * recording.dt) for a, b in trace.stretches.tolist()),
@@ -148,6 +158,17 @@ def estimate_conductances(
         ),
         _checksum=checksum(recording),
     )
+
+
+def _fit(
+    trace: Trace, total: float | None, settings: dict[str, Any], choose_smoothing: bool
+) -> tuple[VmTModel, ScoringOptimum]:
+    if settings["method"] != "paper":
+        return best_fit(trace, total)
+    if choose_smoothing:
+        settings["smoothing"] = 0.0 if is_clean(trace, -0.05) else _PAPER_SMOOTHING
+    model = VmTModel(trace, smoothing=settings["smoothing"])
+    return model, fit_from_afar(model, total)
 
 
 def _trace(
@@ -175,6 +196,7 @@ def _trace(
         dt=recording.dt * 1e3,
         stretches=stretches,
         ceiling=ceiling * 1e3,
+        electrode_tau=settings["electrode_tau"] * 1e3,
         cutoff=settings["filter_cutoff"] / 1e3,
         capacitance=cell.capacitance * 1e12,
         leak=cell.leak * 1e9,
@@ -242,6 +264,21 @@ def _cutoff(cutoff: float) -> float:
     if 0 < (cutoff := not_negative("filter_cutoff", cutoff)) < 50:
         raise InputError(f"filter_cutoff is {cutoff:g}, too small for hertz: 3 kHz is 3000.")
     return cutoff
+
+
+def _electrode_tau(recording: Recording, given: float | None) -> float:
+    if given is not None:
+        if (tau := not_negative("electrode_tau", given)) > 0.02:
+            raise InputError(f"electrode_tau is {tau:g}, too large for seconds: 0.2 ms is 2e-4.")
+        return tau
+    for source in ("compensation", "dynamic_clamp"):
+        details = recording.provenance.get(source)
+        if isinstance(details, Mapping):
+            # A fit has one for each window, and None where it could not tell.
+            taus = [tau for tau in np.ravel(details.get("electrode_tau", [])) if tau]
+            if taus:
+                return float(np.median(taus))
+    return 0.0
 
 
 def _smoothing(method: str, smoothing: float | None) -> float | None:

@@ -9,7 +9,7 @@ import numpy as np
 from ..._findings import Finding
 from ...electrode._artefacts import robust_sd
 from .fisher_scoring import ScoringOptimum
-from .model import VmTModel
+from .model import Trace, VmTModel
 from .result import LABELS, refusal
 from .select_data import LEAVE_OUT
 from .time_step import misfit
@@ -111,10 +111,16 @@ def noise(model: VmTModel, fit: ScoringOptimum) -> float:
     fitted = gain * fit.values["noise"]
     if model.block > 1:
         # Blocks show the noise only roughly. If it is white, fourth differences show it well.
-        floor = robust_sd(np.diff(model.trace.kept(model.trace.voltage), 4)) ** 2 / 70
-        if abs(fitted - floor) < 3 * gain * fit.error(noise=1):
-            return math.sqrt(floor)
+        floor, colour = white_floor(model.trace), fit.values["colour"]
+        error = fit.error(noise=gain, colour=2 * fitted / (1 + colour))
+        if abs(fitted - floor**2) < 3 * error:
+            return floor
     return math.sqrt(fitted)
+
+
+def white_floor(trace: Trace) -> float:
+    """Return the SD (mV) of the white noise that would give the trace's fourth differences."""
+    return robust_sd(np.diff(trace.kept(trace.voltage), 4)) / math.sqrt(70)
 
 
 def current_ratio(model: VmTModel, found: Estimates) -> float:

@@ -4,7 +4,7 @@ The default method averages the trace in blocks longer than the amplifier's impu
 Whatever happens within a block (the averaging, a filter of any kind, a simulator's time step)
 then reaches only the next two, so two weights describe its effect on the signal, and one its
 effect on the noise. They are fitted with the conductances. Their sum is one, so they cannot
-stand in for σe or σi.
+stand in for σe or σi. An electrode's low-pass lasts longer, so its one pole is taken out first.
 """
 
 from __future__ import annotations
@@ -19,10 +19,9 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.signal import lfilter
 
 from ..._checks import Array
+from ...electrode._circuit import BESSEL_DELAYS
 from .fisher_scoring import Free, ScoringOptimum, Values, maximise
 from .kalman import SETTLING, innovations
-
-_BESSEL_DELAY = 0.336  # group delay times cutoff, for four poles
 
 
 @dataclass(frozen=True)
@@ -43,6 +42,7 @@ class Trace:
     reversal_i: float
     tau_e: float
     tau_i: float
+    electrode_tau: float = 0.0
 
     def kept(self, values: Array) -> Array:
         """Return the samples of `values` that lie in the stretches."""
@@ -68,7 +68,10 @@ class VmTModel:
         starts = [each for each in starts if each.size > SETTLING]
         self._edges = np.cumsum([0, *map(len, starts)], dtype=np.int64)
         self._samples = np.concatenate([[], *starts]).astype(np.intp)[:, None] + np.arange(block)
-        self._voltage = self._reduced(trace.voltage)
+        lag = 0.0 if self.is_paper else trace.electrode_tau
+        self._pole = pole = math.exp(-self.step / lag) if lag else 0.0
+        before = np.pad(trace.voltage, (block, 0), mode="edge")[:-block]
+        self._voltage = self._reduced((trace.voltage - pole * before) / (1 - pole))
         earlier = [self._voltage[a + SETTLING - 1 : b - 1] for a, b in pairwise(self._edges)]
         self._scored = np.concatenate([[], *earlier]) < trace.ceiling
         self.size = int(self._scored.sum())
@@ -89,7 +92,9 @@ class VmTModel:
         if self.is_paper or not self.trace.cutoff:
             return values
         ticks = np.arange(values.size)
-        return np.interp(ticks - _BESSEL_DELAY / self.trace.cutoff / self.trace.dt, ticks, values)
+        return np.interp(
+            ticks - BESSEL_DELAYS[4] / self.trace.cutoff / self.trace.dt, ticks, values
+        )
 
     def _kept_over(self, time: float, tau: float) -> float:
         return 1 - time / tau if self.is_paper else math.exp(-time / tau)
@@ -172,13 +177,15 @@ class VmTModel:
             return start, free
         roughness = max(float(np.median(np.diff(own, 2) ** 2)), 1e-12)
         start["noise"], free["noise"] = roughness / 10, Free(roughness / 10, 0.0)
+        # Taking the electrode's pole out colours the noise in a known way.
+        start["colour"] = -self._pole
         if self.block == 1:
             # Zero where the conductances step once a sample, and 0.21 where they are continuous.
             start["b1"], free["b1"] = 0.1, Free(0.1, -0.3, 0.48, centre=0.1, spread=0.3)
             return start, free
         # Averaging alone gives b1 = 0.32 and b2 = 0.012. The priors matter only in heavy noise.
-        start |= {"b1": 0.33, "b2": 0.015, "colour": 0.05}
+        start |= {"b1": 0.33, "b2": 0.015, "colour": (colour := 0.05 - self._pole)}
         free["b1"] = Free(0.1, 0.0, 0.55, centre=0.34, spread=0.08)
         free["b2"] = Free(0.1, -0.05, 0.2, centre=0.02, spread=0.03)
-        free["colour"] = Free(0.1, -0.5, 0.9, centre=0.05, spread=0.2)
+        free["colour"] = Free(0.1, max(-0.5 - self._pole, -0.98), 0.9, centre=colour, spread=0.2)
         return start, free

@@ -16,7 +16,7 @@ from ..._findings import Finding
 from ..._frozen import FrozenMap
 from ..._version import __version__
 from ...recording import Recording, require_recording
-from .._passive_cell import PassiveCell
+from .._passive_cell import PassiveCell, cell_values
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -127,7 +127,7 @@ class ConductanceEstimate:
             "acq4_aec": __version__,
             **{name: getattr(self, name) for name in _NUMBERS},
             "intervals": dict(self.intervals),
-            "cell": asdict(self.cell),
+            "cell": cell_values(self.cell),
             "settings": dict(self.settings),
             "findings": [asdict(finding) for finding in self.findings],
             "stretches": self.stretches,

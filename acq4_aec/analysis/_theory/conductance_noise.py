@@ -166,9 +166,9 @@ def check_conductance_noise(
 
 def _mean(cell: PassiveCell, synapses: list[_Synapse], total: float, holding: float) -> float:
     # A conductance is high just when it has cut its own driving force, so it counts for less:
-    # <δg δV> = σ² (E - V) τ / (total (τ + τ0)).
-    tau = cell.capacitance / total
-    weights = [s.mean - s.sd**2 * s.tau / (total * (s.tau + tau)) for s in synapses]
+    # <δg δV> = σ² (E - V) / Y(1 / τ), where Y is the admittance with the mean conductances.
+    added = total - cell.leak
+    weights = [s.mean - s.sd**2 / (cell._admittance(1 / s.tau) + added) for s in synapses]
     driven = sum(weight * s.reversal for weight, s in zip(weights, synapses, strict=True))
     if (net := cell.leak + sum(weights)) <= 0:
         raise InputError(

@@ -13,17 +13,21 @@ from ..._checks import Array, not_negative
 from ..._errors import InputError
 from ..._findings import Finding
 from ...electrode._calibration.result import Calibration
-from ...electrode._circuit import Circuit
+from ...electrode._circuit import BESSEL_DELAYS, Circuit
+from ...electrode._models.network import LEAD
 from ...recording import Recording
 from .._passive_cell import PassiveCell
 from .result import TheoryCheck
 
-_BESSEL_DELAY = 2.114 / (2 * math.pi)  # group delay times cutoff, for four poles
-# The electrode's τ (s) where it is unknown: steps of about 1.5, up to the slowest that the
-# electrode test accepts.
 # The electrode's τ (s) where it is unknown: steps of about 1.5, up to the slowest that the
 # electrode test accepts.
 _TRIED_TAUS = (0.0, 0.05e-3, 0.1e-3, 0.15e-3, 0.22e-3, 0.32e-3, 0.47e-3, 0.7e-3, 1e-3)
+_ONE_COMPARTMENT = Finding(
+    "one_compartment",
+    "info",
+    "This theory is for a cell without dendrites, and one that has them fails it however good the "
+    "compensation. PassiveCell.from_calibration allows for them.",
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,16 +42,19 @@ class SignalChain:
         The amplifier's four-pole Bessel filter (Hz).
     delay : float
         Lag of the reading, besides the filter's own (s).
+    lead : float
+        By how much the amplifier's current leads its command (s), as a MultiClamp's does.
     """
 
     electrode_tau: float = 0.0
     filter_cutoff: float = 0.0
     delay: float = 0.0
+    lead: float = 0.0
 
     def __post_init__(self) -> None:
         for name, value in asdict(self).items():
             object.__setattr__(self, name, not_negative(name, value))
-        if (longest := max(self.electrode_tau, self.delay)) > 0.02:
+        if (longest := max(self.electrode_tau, self.delay, self.lead)) > 0.02:
             raise InputError(f"A time of {longest:g} is too long for seconds. 0.2 ms is 2e-4.")
         if 0 < self.filter_cutoff < 100:
             raise InputError(f"filter_cutoff is {self.filter_cutoff:g}. Give it in Hz, not kHz.")
@@ -63,15 +70,18 @@ class Response:
 
     @classmethod
     def of(cls, cell: PassiveCell, chain: SignalChain, dt: float) -> Response:
-        """Sample ``Rm / ((1 + s τm) (1 + s τe))`` exactly, behind the filter and the delay."""
-        slow, fast = cell.tau, max(chain.electrode_tau, 1e-8)
+        """Sample ``Z (1 + s lead) / (1 + s τe)`` exactly, behind the filter and the delay."""
+        (resistances, taus), fast = cell._modes(), max(chain.electrode_tau, 1e-8)
         # Equal time constants would divide by zero below.
-        fast *= 0.999 if math.isclose(slow, fast, rel_tol=1e-4) else 1
-        lag = _BESSEL_DELAY / chain.filter_cutoff if chain.filter_cutoff else 1e-9
-        modes = cell.resistance * np.array([-fast, slow]) / (slow - fast)
-        circuit = Circuit(modes, np.array([fast, slow]), lag, 4, chain.delay)
-        count = math.ceil((chain.delay + 8 * lag + 14 * fast) / dt) + 3
-        return cls(circuit.taps(0, count, dt), math.exp(-dt / slow), dt)
+        fast *= 0.999 if np.isclose(taus, fast, rtol=1e-4, atol=0).any() else 1
+        lag = BESSEL_DELAYS[4] / chain.filter_cutoff if chain.filter_cutoff else 1e-9
+        slow = resistances * taus / (taus - fast)
+        modes, times = np.append(cell.resistance - slow.sum(), slow), np.append(fast, taus)
+        circuit = Circuit(modes * (1 - chain.lead / times), times, lag, 4, chain.delay)
+        # The taps last until the slowest mode alone is left, to a part in a few hundred.
+        equalised = 6 / (1 / taus[-2] - 1 / taus[-1]) if taus.size > 1 else 0.0
+        count = math.ceil((chain.delay + 8 * lag + 14 * fast + min(equalised, 8 * taus[-1])) / dt)
+        return cls(circuit.taps(0, count + 3, dt), math.exp(-dt / taus[-1]), dt)
 
     def at(self, frequencies: Array) -> NDArray[np.complex128]:
         """Return the transfer impedance (Ω) at `frequencies` (Hz), aliasing included."""
@@ -91,6 +101,20 @@ def through(
     check: Callable[[SignalChain], TheoryCheck],
 ) -> TheoryCheck:
     """Run `check` with the given chain, or with whichever plausible electrode suits best."""
+    found = _through(chain, recording, check)
+    compact = (
+        isinstance(chain, Calibration) and chain._network and not chain._network.model.branches
+    )
+    if found.passed or compact or "dendrites" in found.settings["cell"]:
+        return found
+    return replace(found, findings=(*found.findings, _ONE_COMPARTMENT))
+
+
+def _through(
+    chain: Calibration | SignalChain | None,
+    recording: Recording,
+    check: Callable[[SignalChain], TheoryCheck],
+) -> TheoryCheck:
     cutoff = recording.signal_path.filter_cutoff
     if isinstance(chain, Calibration):
         return check(_calibrated(chain, cutoff))
@@ -117,9 +141,10 @@ def _calibrated(calibration: Calibration, cutoff: float | None) -> SignalChain:
         lag = Circuit.from_dict(calibration._circuit).filter_delay
     else:
         cutoff = cutoff or calibration.signal_path.filter_cutoff
-        lag = _BESSEL_DELAY / cutoff if cutoff else 0.0
+        lag = BESSEL_DELAYS[4] / cutoff if cutoff else 0.0
     return SignalChain(
         electrode_tau=calibration.electrode_tau,
-        filter_cutoff=_BESSEL_DELAY / lag if lag else 0.0,
+        filter_cutoff=BESSEL_DELAYS[4] / lag if lag else 0.0,
         delay=max(calibration.delay - lag, 0.0),
+        lead=calibration._network.sizes[LEAD] if calibration._network else 0.0,
     )

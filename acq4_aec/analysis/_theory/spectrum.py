@@ -13,7 +13,7 @@ from ..._checks import Array, finite, not_negative
 from ..._errors import InputError
 from ..._findings import Finding
 from ...recording import Recording
-from .._passive_cell import PassiveCell
+from .._passive_cell import PassiveCell, cell_values
 from .._spikes.detect import detect_spikes
 from .._spikes.peaks import Mask
 from .signal_chain import SignalChain
@@ -91,7 +91,7 @@ class StationarySegment:
         """Return what a check was computed from, as built-in values."""
         start, stop = self.span
         return {
-            "cell": asdict(cell),
+            "cell": cell_values(cell),
             "chain": asdict(chain),
             "start": start,
             "stop": stop,

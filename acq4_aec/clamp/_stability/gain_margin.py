@@ -21,6 +21,7 @@ _SHARE = 0.85  # of the computed limit: nearer to it, the loop rings for long
 _HIGHEST = 1e-4  # S; a kernel that leaves nothing, as in the bath, says no more than this
 _MISFIT = 50.0  # standard errors of Re by which a fitted kernel may be off
 _LEAST_MISFIT = 0.01  # of Re
+TOLERATED_ERROR = 0.1  # of a conductance; a judgement of what would change an experiment's result
 
 
 class StabilityError(InputError):
@@ -44,6 +45,8 @@ class Margin:
     runaway : {"", "possible", "certain"}
         Whether a negative total makes the potential run away: in the cell as it was calibrated,
         or at every potential and even if the cell were five times as leaky.
+    error : float
+        `Calibration.conductance_error` of the total at its largest, of either sign.
     """
 
     peak: float
@@ -52,6 +55,7 @@ class Margin:
     limit: float
     leak: float = math.inf
     runaway: str = ""
+    error: float = 0.0
 
     @property
     def stable(self) -> bool:
@@ -61,8 +65,13 @@ class Margin:
     def __str__(self) -> str:
         return (
             f"peak {self.peak * 1e9:.4g} nS, mean {self.steady * 1e9:.4g} nS, "
-            f"limit {self.limit * 1e9:.4g} nS"
+            f"limit {self.limit * 1e9:.4g} nS, error {error_words(self.error)}"
         ) + (f"; runaway {self.runaway} at {self.lowest * 1e9:.4g} nS" if self.runaway else "")
+
+
+def error_words(error: float) -> str:
+    """Return a `Margin.error` as people read it."""
+    return "over 100%" if error > 1 else f"{error:.0%}" if error >= 0.01 else "under 1%"
 
 
 def loop_kernel(calibration: Calibration, compensation: str) -> Kernel:

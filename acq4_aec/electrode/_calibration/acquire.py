@@ -22,6 +22,8 @@ from .result import Calibration
 
 # In s; Brette et al. 2009 found 10 and 20 s no better in vitro, and 1 s once worse.
 NOISE_DURATION = 5.0
+# In Hz; at half of this a patch pipette's response often falls within one sample.
+PATCH_RATE = 20e3
 # In A; a judgement: as noise it moves even a small cell by only about a millivolt.
 _FIRST_PROBE = 20e-12
 _PROBE_DURATION = 0.2  # s; five times the slowest time constant that `_gains` fits

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from os import PathLike
 from typing import Any
 
 from ..._checks import positive
@@ -35,6 +36,11 @@ def measured_amplifier(given: object, recording: Recording) -> dict[str, list[fl
                 "Measure each headstage on its own."
             )
         return amplifier_values(given)
+    return stored_values(given)
+
+
+def stored_values(given: object) -> dict[str, list[float]]:
+    """Return the values that an earlier calibration stored, or raise if `given` is not such."""
     try:
         if isinstance(given, Mapping) and set(given) <= set(_OWN):
             return {k: [positive(k, value), positive(k, sd)] for k, (value, sd) in given.items()}
@@ -44,6 +50,26 @@ def measured_amplifier(given: object, recording: Recording) -> dict[str, list[fl
         'amplifier must be "multiclamp", or a Calibration made in the bath or on a model cell, '
         f"not {given!r}. Read a saved one with Calibration.load(path)."
     )
+
+
+def named_amplifier(name: str | PathLike[str] | None) -> Calibration | str | None:
+    """Return the `amplifier` that a command or a config names: "multiclamp", or a file."""
+    if name is None or str(name).lower() == "multiclamp":
+        return name and "multiclamp"
+    amplifier_values(calibration := Calibration.load(name))
+    return calibration
+
+
+def is_measured(values: Mapping[str, Any]) -> bool:
+    """Whether the stored `amplifier` of a calibration came from a measurement, not from a make."""
+    return all(sd <= _OWN[name] for name, (_, sd) in values.items())
+
+
+def transient_words(values: Mapping[str, Any]) -> str:
+    """Describe what `amplifier_values` returned."""
+    parts = (("lead", "leads its command by"), ("command_tau", "is smoothed over"))
+    said = [f"{words} {values[name][0] * 1e3:.3g} ms" for name, words in parts if name in values]
+    return f"its current {' and '.join(said) or 'follows its command'}"
 
 
 def amplifier_values(calibration: Calibration) -> dict[str, list[float]]:

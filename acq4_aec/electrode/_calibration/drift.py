@@ -32,6 +32,12 @@ class Change:
     tau: float
     tau_error: float
 
+    def electrode_tau(self, calibration: Calibration) -> float:
+        """Return the time constant (s) that this change gives the electrode of `calibration`."""
+        tau = calibration.electrode_tau
+        area = self.tau + self.resistance * max(tau, calibration.dt / 2)
+        return max(tau + area / max(abs(calibration.electrode_resistance), 1e6), 0.0)
+
 
 def departures(
     electrode: Kernel, recording: Recording, electrode_tau: float, membrane_tau: float
@@ -68,6 +74,13 @@ def whitened(whitener: Array, rows: Array, valid: Mask) -> Array:
     """Filter each row, and keep the samples that only valid ones went into."""
     keep = np.flatnonzero(artefacts.unbroken(valid, whitener.size - 1))
     return np.array([artefacts.filtered(whitener, row)[keep] for row in rows])
+
+
+def comparable(calibration: Calibration, recording: Recording) -> bool:
+    """Whether `recording` came at the rate, and through the settings, of `calibration`."""
+    path = recording.signal_path
+    same_scan = path.scan_delay == calibration.signal_path.scan_delay
+    return same_scan and not calibration.mismatches(recording.dt, path)
 
 
 def change_since(calibration: Calibration, recording: Recording) -> Change | None:

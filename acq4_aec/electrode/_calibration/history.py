@@ -6,25 +6,45 @@ import threading
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
 
 from ..._findings import Finding
 from ..._path_match import mismatch
 from ...recording import SignalPath
+from .drift import change_since, comparable
 from .result import Calibration
 
 # A noise recording takes megabytes, and a sequence may calibrate a thousand times.
 _RECORDINGS_KEPT = 50
+# Of Re. Kernels are compared to first order, which reads a change of this size a sixth too low.
+_SMALL = 0.25
 _SIGNS_OF_CHANGE = ("electrode_changed", "poor_validation")
 
 
 @dataclass(frozen=True, eq=False)
 class HistoryEntry:
-    """A calibration, the cell that it belongs to (from 1), and what became of its file."""
+    """A calibration, the cell that it belongs to (from 1), and what became of its file.
+
+    `change` is how far the resistance has moved since the first calibration in this cell (Ω), and
+    `followed` the first one's resistance plus that. Where no kernel can be compared with this
+    one, they are None and its own resistance.
+    """
 
     calibration: Calibration
     cell: int
     path: Path | None = None
     note: str = ""
+    followed: float = 0.0
+    change: float | None = None
+
+
+class _Link(NamedTuple):
+    """A calibration whose kernel later ones are compared with."""
+
+    calibration: Calibration
+    cell: int
+    followed: float
+    change: float | None
 
 
 class History:
@@ -37,6 +57,7 @@ class History:
         self._why_new = ""
         # By the time of the measurement, which a calibration shares with its re-analyses.
         self._questioned: dict[float, Finding] = {}
+        self._links: dict[tuple[object, ...], _Link] = {}  # the latest for each kind of path
 
     @property
     def entries(self) -> tuple[HistoryEntry, ...]:
@@ -55,6 +76,7 @@ class History:
         self, calibration: Calibration, path: Path | None = None, note: str = ""
     ) -> HistoryEntry:
         """Add a calibration, or say anew where one that is already here was saved."""
+        link = self._measured_with(calibration) or self._link(calibration)
         with self._lock:
             entries = self._entries
             for index, entry in enumerate(entries):
@@ -62,11 +84,42 @@ class History:
                     entries[index] = replace(entry, path=path, note=note)
                     return entries[index]
             same_noise = (e.cell for e in entries if e.calibration.created == calibration.created)
-            entries.append(HistoryEntry(calibration, next(same_noise, self._cell), path, note))
+            entries.append(
+                HistoryEntry(
+                    calibration,
+                    next(same_noise, self._cell),
+                    path,
+                    note,
+                    link.followed,
+                    link.change,
+                )
+            )
             if (index := len(entries) - 1 - _RECORDINGS_KEPT) >= 0 and entries[index].path:
                 slim = replace(entries[index].calibration, recording=None)
                 entries[index] = replace(entries[index], calibration=slim)
             return entries[-1]
+
+    def follow(self, calibration: Calibration) -> float:
+        """Return the resistance (Ω) as `HistoryEntry.followed`, without making an entry."""
+        return self._link(calibration).followed
+
+    def _link(self, calibration: Calibration) -> _Link:
+        """Compare the noise with the last kernel of this cell that came through the same path."""
+        key, noise = (
+            (calibration.signal_path.timing, calibration.method == "bath"),
+            calibration.recording,
+        )
+        last = self._links.get(key)
+        if last is not None and last.calibration.created == calibration.created:
+            return last
+        link = _Link(calibration, self._cell, calibration.electrode_resistance, None)
+        if last and noise and last.cell == self._cell:
+            moved = comparable(last.calibration, noise) and change_since(last.calibration, noise)
+            if moved and abs(moved.resistance) < _SMALL * abs(last.followed):
+                change = (last.change or 0.0) + moved.resistance
+                link = link._replace(followed=last.followed + moved.resistance, change=change)
+        self._links[key] = link
+        return link
 
     def begin_cell(self, why: str) -> None:
         """Note a new cell. Several signs of it in a row count as one."""

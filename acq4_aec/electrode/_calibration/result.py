@@ -162,6 +162,7 @@ class Calibration:
             method="aec",
             resistance=self.electrode_resistance,
             calibrated=self.created,
+            electrode_tau=self.electrode_tau,
             **({} if moved is self else {"converted": moved.findings[-1].message}),
             **({"restore_spikes": True} if restore_spikes else {}),
         )

@@ -10,6 +10,8 @@ holding : float
     The current that stimuli are added to (A). By default the rig's own, or zero.
 amplitude : float
     Peak of the white noise (A). By default a weak probe chooses it.
+electrode, amplifier
+    As for `calibrate`.
 seed : int
     Makes the stimuli repeatable.
 progress : callable
@@ -23,10 +25,12 @@ from ._linearity import amplifier_test, nonlinearity_test
 from ._live_kernel import watch_kernel
 from ._membrane import membrane_test
 from ._plateau import plateau_map
+from ._transient import amplifier_transient
 from ._validation import validate
 
 __all__ = [
     "amplifier_test",
+    "amplifier_transient",
     "electrode_test",
     "membrane_test",
     "nonlinearity_test",

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from numbers import Integral
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
@@ -20,8 +20,12 @@ from ...recording import Recording
 from ...stimuli import white_noise
 from .._artefacts import at_rails
 from .._calibration.acquire import _HEADROOM, Rig, _current_room, choose_amplitude
+from .._calibration.amplifier import measured_amplifier
 from .._calibration.calibrate import calibrate
+from .._calibration.drift import Change, change_since
 from .._calibration.result import Calibration
+from .._errors import CalibrationError
+from .._models.priors import checked_kind
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -32,6 +36,17 @@ _LARGEST_CURRENT = 1e-7  # A; more than this is a mistake of units
 def warnings_in(calibrations: Iterable[Calibration]) -> list[Finding]:
     """Return what the short calibrations inside a check found amiss."""
     return [f for cal in calibrations for f in cal.findings if f.severity != "info"]
+
+
+def require_change(cal: Calibration, noise: Recording) -> Change:
+    """Return how far `noise` shows the electrode to have moved from `cal`, or raise."""
+    if (change := change_since(cal, noise)) is None:
+        message = (
+            "Spikes or clipping leave too little of the noise to measure the electrode on. "
+            "Hold the cell lower, or lower the current or the amplifier's gain."
+        )
+        raise CalibrationError([Finding("too_short", "error", message)])
+    return change
 
 
 def count(name: str, value: object, low: int, high: int) -> int:
@@ -96,6 +111,8 @@ class Bench:
         seed: int | None = None,
         progress: Progress | None = None,
         cancelled: Callable[[], bool] | None = None,
+        electrode: str | None = None,
+        amplifier: Any = None,
         **unknown: object,
     ) -> None:
         if unknown:
@@ -107,6 +124,9 @@ class Bench:
             )
         self.rig, self.dt = rig, positive("dt", dt)
         self.holding = finite("holding", getattr(rig, "holding", 0) if holding is None else holding)
+        # Both are checked before any current flows.
+        measured_amplifier(amplifier, Recording([0.0], [0.0], self.dt))
+        self.known = {"electrode": checked_kind(electrode), "amplifier": amplifier}
         self.report: Progress = progress or silent
         self.recordings: list[Recording] = []
         self._voltage_limit = getattr(rig, "voltage_limit", math.inf)
@@ -163,7 +183,11 @@ class Bench:
 
     def calibrate(self, duration: float, level: float = 0.0) -> Calibration:
         """Inject noise for `duration` (s) and return its calibration."""
-        return calibrate(self.record(self.white(duration), level))
+        return calibrate(self.record(self.white(duration), level), **self.known)
+
+    def compare(self, cal: Calibration, duration: float, level: float = 0.0) -> Change:
+        """Inject noise for `duration` (s), and return how the electrode has moved from `cal`."""
+        return require_change(cal, self.record(self.white(duration), level))
 
     def samples(self, duration: float, least: int = 1) -> int:
         return max(round(duration / self.dt), least)

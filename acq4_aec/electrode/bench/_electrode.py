@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -13,9 +12,10 @@ from ..._checks import Array
 from ..._errors import InputError
 from ..._findings import Finding
 from .._calibration.acquire import Rig
+from .._calibration.drift import Change
 from .._calibration.result import Calibration
 from .._compensation import response
-from ._base import CLIPPED, EXCURSION, Bench, Check, count, is_clipped, warnings_in
+from ._base import CLIPPED, EXCURSION, Bench, Check, count, is_clipped, require_change, warnings_in
 
 MAX_SPREAD = 0.15  # SD over mean of Re across currents: the criterion of Samu et al. 2012
 _MAX_DRIFT = 0.05  # of Re between repeats; a judgement, at a third of that spread
@@ -83,7 +83,8 @@ def electrode_test(
 ) -> ElectrodeTest:
     """Test whether an electrode is ohmic, fast and steady, in the bath or in a cell.
 
-    Each repeat starts with brief noise, which gives τe and the membrane's share of a response.
+    Brief noise gives τe and the membrane's share of a response. Each repeat has its own noise,
+    and is measured against the first one's kernel.
     In the bath the steps last 0.4 s. In a cell they last five τe, to spare the cell, and so miss
     the slow nonlinearity that `nonlinearity_test` measures.
 
@@ -112,23 +113,26 @@ def electrode_test(
     levels = None if currents is None else np.unique(bench.allowed("currents", currents))
     if levels is not None and (levels.size < 2 or not levels.all()):
         raise InputError(f"currents needs two or more values other than zero, not {currents!r}.")
-    calibrations, rows, findings = [], [], []
+    cal = bench.calibrate(_NOISE_DURATION)
+    in_bath = not cal.membrane_resistance
+    width = bench.samples(_BATH_STEP if in_bath else 5 * cal.electrode_tau + cal.delay, 6)
+    if levels is None:
+        largest = bench.in_range(1e-9, cal, cal.electrode_resistance)
+        if not in_bath:
+            # Dendrites charge the soma faster than τm would, so the kernel itself is asked.
+            own, whole = (k.written_out(cal.lead + width) for k in (cal._electrode, cal._full))
+            largest = min(largest, EXCURSION / max((whole - own).sum(), 1.0))
+        levels = largest * _LEVELS
+    changes, rows, findings = [require_change(cal, bench.recordings[0])], [], []
     for repeat in range(repeats):
-        calibrations.append(cal := bench.calibrate(_NOISE_DURATION))
-        in_bath = not calibrations[0].membrane_resistance
-        width = bench.samples(_BATH_STEP if in_bath else 5 * cal.electrode_tau + cal.delay, 6)
-        if levels is None:
-            largest = bench.in_range(1e-9, cal, cal.electrode_resistance)
-            if not in_bath:
-                charging = -math.expm1(-width * bench.dt / cal.membrane_tau)
-                largest = min(largest, EXCURSION / (cal.membrane_resistance * charging))
-            levels = largest * _LEVELS
+        if repeat:
+            changes.append(bench.compare(cal, _NOISE_DURATION))
         bench.report("steps", (repeat + 0.4) / repeats)
         rows.append((_in_bath if in_bath else _in_cell)(bench, cal, levels, width))
         if is_clipped(bench.recordings[-1].voltage):
             findings.append(CLIPPED)
         bench.report("noise", (repeat + 1) / repeats)
-    resistances, taus = np.array(rows), np.array([cal.electrode_tau for cal in calibrations])
+    resistances, taus = np.array(rows), np.array([each.electrode_tau(cal) for each in changes])
     return ElectrodeTest(
         currents=np.asarray(levels),
         resistances=resistances,
@@ -136,8 +140,8 @@ def electrode_test(
         in_bath=in_bath,
         findings=(
             *findings,
-            *_electrode_findings(resistances, calibrations),
-            *warnings_in(calibrations),
+            *_electrode_findings(resistances, taus, changes, cal),
+            *warnings_in([cal]),
         ),
         recordings=tuple(bench.recordings),
     )
@@ -168,7 +172,9 @@ def _in_cell(bench: Bench, cal: Calibration, levels: Array, width: int) -> Array
     return cal.electrode_resistance + np.array(typical) / levels
 
 
-def _electrode_findings(resistances: Array, calibrations: list[Calibration]) -> list[Finding]:
+def _electrode_findings(
+    resistances: Array, taus: Array, changes: list[Change], cal: Calibration
+) -> list[Finding]:
     found = []
     if (spread := _spread(resistances)) > MAX_SPREAD:
         message = (
@@ -176,17 +182,20 @@ def _electrode_findings(resistances: Array, calibrations: list[Calibration]) -> 
             f"{MAX_SPREAD:.0%}. Replace the electrode, or keep to smaller currents."
         )
         found.append(Finding("nonlinear", "error", message))
-    means, taus = resistances.mean(axis=1), np.array([c.electrode_tau for c in calibrations])
-    doubt = max(cal.resistance_uncertainty for cal in calibrations)
-    moved = _range(means) > _MAX_DRIFT and np.ptp(means) > 3 * doubt
-    if moved or np.ptp(taus) > max(0.25 * taus.mean(), calibrations[0].dt / 2):
+    means = resistances.mean(axis=1)
+    # The noise of the repeats must bear out what their steps show.
+    seen = np.ptp([change.resistance for change in changes])
+    certain = seen > 5 * max(change.resistance_error for change in changes)
+    moved = _range(means) > _MAX_DRIFT and certain
+    scatter = max(change.tau_error for change in changes) / max(abs(means.mean()), 1e6)
+    if moved or np.ptp(taus) > max(0.25 * taus.mean(), cal.dt / 4, 5 * scatter):
         message = (
             f"Over the repeats Re went from {means[0] / 1e6:.1f} to {means[-1] / 1e6:.1f} MΩ and "
             f"τe from {taus[0] * 1e3:.2g} to {taus[-1] * 1e3:.2g} ms. Wait and test again; replace "
             "an electrode that does not settle."
         )
         found.append(Finding("electrode_changed", "warning", message))
-    if not calibrations[0].membrane_resistance and taus.mean() > _SLOW_IN_BATH:
+    if not cal.membrane_resistance and taus.mean() > _SLOW_IN_BATH:
         message = (
             f"τe is {taus.mean() * 1e3:.2g} ms, and should be a tenth of the cell's time constant "
             "at most. Raise the capacitance neutralisation, or lower the bath."

@@ -13,13 +13,15 @@ from typing import Any
 
 import numpy as np
 
+from ..._blas import one_thread
 from ..._checks import Array, not_negative, positive
 from ..._errors import AECError, InputError
 from ..._findings import Finding
 from .._calibration.acquire import Rig
 from .._calibration.calibrate import calibrate
 from .._calibration.result import Calibration
-from ._base import Bench, Check, warnings_in
+from .._full_kernel import measure
+from ._base import Bench, Check, require_change, warnings_in
 
 # The error is judged at this depolarisation, or in the bath at this current.
 DEPOLARISATION, BATH_CURRENT = 0.03, 0.5e-9
@@ -38,7 +40,8 @@ class NonlinearityTest(Check):
     Attributes
     ----------
     currents, resistances, uncertainties : ndarray
-        The whole holding current (A), and Re with its error (Ω), in the order measured.
+        The whole holding current (A), and Re with the error of its change (Ω), in the order
+        measured. Each is the first one's Re plus what the kernel has moved by since.
     slope, slope_uncertainty : float
         The nonlinearity, net of steady drift (Ω/A; 1 MΩ/nA is 1e15).
     membrane_resistance : float
@@ -113,20 +116,21 @@ def nonlinearity_test(
     given = None if currents is None else np.setdiff1d(bench.allowed("currents", currents), [0.0])
     if given is not None and given.size < 2:
         raise InputError(f"currents needs two or more values other than zero, not {currents!r}.")
-    calibrations = [first := bench.calibrate(duration)]
+    first = bench.calibrate(duration)
+    changes = [require_change(first, bench.recordings[0])]
     levels = np.array([0.0, *(_levels(bench, first) if given is None else given), 0.0])
     try:
         for index, level in enumerate(levels[1:], 1):
             bench.report("noise", index / levels.size)
             bench.record(np.zeros(wait), level, keep=False)
-            calibrations.append(bench.calibrate(duration, level))
+            changes.append(bench.compare(first, duration, level))
     except BaseException:
         # A rig stays at the holding current of its last sweep.
         with suppress(AECError):
             rig.record(np.full(10, bench.holding), bench.dt, holding=bench.holding)
         raise
-    resistances = np.array([cal.electrode_resistance for cal in calibrations])
-    errors = np.array([cal.resistance_uncertainty for cal in calibrations])
+    resistances = first.electrode_resistance + np.array([each.resistance for each in changes])
+    errors = np.array([each.resistance_error for each in changes])
     slope, error = _slope(levels, resistances, errors)
     result = NonlinearityTest(
         currents=bench.holding + levels,
@@ -138,7 +142,7 @@ def nonlinearity_test(
         findings=(),
         recordings=tuple(bench.recordings),
     )
-    return replace(result, findings=(*_slope_findings(result), *warnings_in(calibrations)))
+    return replace(result, findings=(*_slope_findings(result), *warnings_in([first])))
 
 
 def _levels(bench: Bench, cal: Calibration) -> Array:
@@ -234,14 +238,16 @@ def amplifier_test(rig: Rig, dt: float, *, duration: float = 1.5, **options: Any
         Both kernels, their difference, and a verdict.
     """
     bench, duration = Bench(rig, dt, **options), positive("duration", duration)
-    strong, calibrations = bench.amplitude, []
+    strong = bench.amplitude
     for index, share in enumerate((_WEAK, 1.0, _WEAK)):
         bench.report("noise", index / 3)
-        calibrations.append(calibrate(bench.record(bench.white(duration, share * strong))))
-    middle, lead = calibrations[1], max(cal.lead for cal in calibrations)
-    size = lead + bench.samples(middle.delay + 6 * middle.electrode_tau, 12)
-    size = min(size, *(cal.full_kernel.size for cal in calibrations))
-    kernels = np.array([np.pad(c.full_kernel, (lead - c.lead, 0))[:size] for c in calibrations])
+        bench.record(bench.white(duration, share * strong))
+    middle = calibrate(bench.recordings[1], **bench.known)
+    lead, length = middle.lead, middle.full_kernel.size
+    size = min(lead + bench.samples(middle.delay + 6 * middle.electrode_tau, 12), length)
+    with one_thread():
+        measured = [measure(noise, length) for noise in bench.recordings]
+    kernels = np.array([np.pad(m.taps, (lead, 0))[-m.first_lag :][:size] for m in measured])
     steps = kernels.cumsum(axis=1) / np.abs(kernels[0].cumsum()).max()
     difference = float(np.abs(steps[1] - steps[::2].mean(axis=0)).max())
     floor = float(np.abs(steps[0] - steps[2]).max() / 2)

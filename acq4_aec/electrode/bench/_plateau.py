@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +13,7 @@ from ..._checks import Array, positive, signal
 from ..._errors import InputError
 from ..._findings import Finding
 from ..._progress import stop_if
-from ...recording import Recording
+from ...recording import Recording, require_recording
 from .._calibration.acquire import Rig
 from .._calibration.calibrate import calibrate
 from .._calibration.result import Calibration
@@ -22,6 +22,7 @@ from .._calibration.tail_method import split
 from .._errors import CalibrationError
 from .._full_kernel import measure, tap_count
 from .._kernel import Kernel
+from .._models.network import LEAD
 from ._base import Bench, Check, warnings_in
 
 # In s; from within a fast electrode's response to well into the membrane's.
@@ -103,10 +104,21 @@ def plateau_map(
     tails = _TAILS if tail_starts is None else _times("tail_starts", tail_starts)
     lengths = _LENGTHS if kernel_lengths is None else _times("kernel_lengths", kernel_lengths)
     if isinstance(source, Recording):
-        cal = calibrate(recording := source.uncompensated())
+        known = {name: options.get(name) for name in ("electrode", "amplifier")}
+        cal = calibrate(source, **known)
     else:
-        bench = Bench(source, dt, **options)
-        cal, recording = bench.calibrate(positive("duration", duration)), bench.recordings[0]
+        cal = Bench(source, dt, **options).calibrate(positive("duration", duration))
+    return plateau_of(cal, lengths, tails, options.get("cancelled"))
+
+
+def plateau_of(
+    cal: Calibration,
+    lengths: Array = _LENGTHS,
+    tails: Array = _TAILS,
+    cancelled: Callable[[], bool] | None = None,
+) -> PlateauMap:
+    """Map the noise that `cal` carries; see `plateau_map`."""
+    recording = require_recording(cal.recording)
     if not cal.membrane_resistance:
         message = "No membrane shows, as in the bath, so there is no tail to map."
         raise CalibrationError([Finding("no_cell", "error", message)])
@@ -118,7 +130,7 @@ def plateau_map(
     with one_thread():
         taps, lead = causal_taps(measure(recording, tap_count(lengths[-1], dt)))
         for row, column in np.ndindex(resistances.shape):
-            stop_if(options.get("cancelled"))
+            stop_if(cancelled)
             size, start = (lead + round(float(span) / dt) for span in (lengths[row], tails[column]))
             if lead < start <= min(size, taps.size) - 4 and (
                 found := split(Kernel(taps[:size], dt, lead=lead), start)
@@ -150,6 +162,13 @@ def _plateau(resistances: Array) -> np.ndarray:
 
 
 def _plateau_findings(resistances: Array, plateau: np.ndarray, cal: Calibration) -> list[Finding]:
+    if (network := cal._network) and (network.model.branches or network.sizes[LEAD]):
+        cause = "dendrites" if network.model.branches else "the amplifier's transient"
+        message = (
+            f"The tail criterion counts {cause} as electrode, so this map need not be level, nor "
+            "agree with the automatic result. Keep the automatic one."
+        )
+        return [Finding("settings_disagree", "info", message)]
     if plateau.sum() <= _LEAST_PLATEAU * np.isfinite(resistances).sum():
         message = (
             "Re depends on the lengths chosen, so the tail alone cannot separate this electrode "

@@ -153,6 +153,10 @@ def standard_errors(calibration: Calibration) -> dict[str, float]:
     if len(rows) < 3:
         return {}
     errors = np.std(rows, axis=0, ddof=1) / math.sqrt(len(rows))
+    # The fifths share the doubt of where the pipette ends, which τe and Rm inherit from Re.
+    doubt = calibration.resistance_uncertainty
+    share = doubt / max(abs(calibration.electrode_resistance), doubt, 1.0)
+    errors = np.hypot(errors, [share * calibration.electrode_tau, doubt, 0.0, 0.0])
     return dict(zip(_SCATTERED, errors.tolist(), strict=True))
 
 

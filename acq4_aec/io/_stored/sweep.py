@@ -58,6 +58,7 @@ def sweep_info(
     amplifier_holding: float = 0.0,
     signal_path: SignalPath | None = None,
     method: str = "aec",
+    restore_spikes: bool = False,
     **extra: Any,
 ) -> dict[str, Any]:
     """Return the "AEC" entry of a sweep, made of finite built-in values.
@@ -78,6 +79,8 @@ def sweep_info(
         The settings during the sweep.
     method : {"aec", "bridge"}
         How a compensated sweep was computed.
+    restore_spikes : bool
+        That of `Calibration.compensate`. It is stored only where it is true.
     **extra
         Further built-in values, stored as they are.
     """
@@ -94,6 +97,8 @@ def sweep_info(
     }
     if status == COMPENSATED:
         entry["method"] = method
+        if restore_spikes:
+            entry["restore_spikes"] = True
     if holding is not None:
         entry["holding"] = finite("holding", holding)
     if signal_path is not None:
@@ -127,6 +132,9 @@ def entry_provenance(entry: Mapping[str, Any]) -> dict[str, Any]:
         how.update(
             resistance=summary.get("electrode_resistance"), calibrated=summary.get("created")
         )
+        how["electrode_tau"] = summary.get("electrode_tau")
+    if entry.get("restore_spikes"):
+        how["restore_spikes"] = True
     return {"compensation": how}
 
 
@@ -226,6 +234,7 @@ def entry_of(recording: Recording, calibration: Calibration | None) -> dict[str,
         status=_sweep.RAW if recording.raw is None else _sweep.COMPENSATED,
         reason=provenance.get("not_compensated", "") if recording.raw is None else "",
         method=provenance.get("compensation", {}).get("method", "unknown"),
+        restore_spikes=provenance.get("compensation", {}).get("restore_spikes", False),
         calibration=calibration,
         holding=recording.holding,
         amplifier_holding=provenance.get("amplifier_holding", 0.0),

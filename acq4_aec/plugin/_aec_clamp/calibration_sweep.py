@@ -13,8 +13,10 @@ from ...electrode._calibration.result import Calibration
 from ...recording import Recording
 
 
-def calibrate_sweep(sweep: Recording, noise: Mapping[str, Any]) -> Calibration:
-    """Return the calibration from the part of `sweep` that the recipe `noise` filled."""
+def calibrate_sweep(
+    sweep: Recording, noise: Mapping[str, Any], defaults: Mapping[str, Any]
+) -> Calibration:
+    """Calibrate on the part of `sweep` that the recipe `noise` filled, by a clamp's `defaults`."""
     first, stop = noise["settling"], noise["stop"]
     return calibrate(
         Recording(
@@ -24,14 +26,19 @@ def calibrate_sweep(sweep: Recording, noise: Mapping[str, Any]) -> Calibration:
             holding=sweep.holding + noise["parameters"]["holding"],
             signal_path=sweep.signal_path,
             provenance=sweep.provenance,
-        )
+        ),
+        electrode=defaults.get("electrode"),
+        amplifier=defaults.get("amplifier"),
     )
 
 
 def success_entry(
-    calibration: Calibration, noise: Mapping[str, Any], activated: bool
+    calibration: Calibration, noise: Mapping[str, Any], activated: bool, followed: float
 ) -> tuple[dict[str, Any], tuple[Finding, ...]]:
-    """Return what a sweep stores about its calibration, and what the user is told."""
+    """Return what a sweep stores about its calibration, and what the user is told.
+
+    `followed` is the resistance as `History.follow` gives it (Ω).
+    """
     resistance, holding = calibration.electrode_resistance, calibration.holding
     found = f"Re {resistance / 1e6:.1f} MΩ at {round(holding * 1e12):+d} pA"
     if not activated:
@@ -47,6 +54,7 @@ def success_entry(
     stored = {
         "result": "activated" if activated else "measured",
         "electrode_resistance": float(resistance),
+        "followed_resistance": float(followed),
         "holding": float(holding),
     }
     return stored, (told, *(f for f in calibration.findings if f.severity != "info"))
@@ -67,7 +75,7 @@ def describe_linearity(stored: Sequence[Mapping[str, Any]]) -> str:
     current = np.array([entry["holding"] for entry in good]) * 1e9
     if len(good) < 2 or np.ptp(current) < 0.05:
         return ""
-    resistance = np.array([entry["electrode_resistance"] for entry in good]) / 1e6
+    resistance = np.array([entry["followed_resistance"] for entry in good]) / 1e6
     slope = np.polyfit(current, resistance, 1)[0]
     failed = f" {len(stored) - len(good)} failed." if len(good) < len(stored) else ""
     return (

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import logging
+import math
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from os import PathLike
+from pathlib import Path
 from typing import Any
 
 from acq4.devices.PatchClamp import PatchClamp
@@ -16,9 +18,11 @@ from ..._checks import positive
 from ..._errors import AECError, InputError
 from ..._findings import Finding, failed
 from ..._progress import Progress
+from ...electrode._calibration.acquire import PATCH_RATE
 from ...electrode._calibration.history import History, HistoryEntry
 from ...electrode._calibration.result import Calibration
 from ...electrode._errors import CalibrationError
+from ...electrode._models.priors import checked_kind
 from ...electrode.bench._live_calibration import calibrate_and_validate
 from .._amplifiers import AMPLIFIER_KEYS, adapter_for
 from .._config import HOST_KEYS, check_keys, find_device, switch
@@ -26,6 +30,7 @@ from .._log import log
 from .._progress_dialog import progress_dialog
 from .._storage import keep_calibration, keeping_rejected
 from .device_gui import AECClampDock
+from .known_amplifier import KnownAmplifier
 from .live_rig import LiveRig, live_rig
 from .matching import PathMatcher
 from .staleness import StalenessMonitor
@@ -35,6 +40,7 @@ from .task_gui import AECClampTaskGui
 
 # The Task Runner's default, from which kernels convert to the usual lower rates.
 _DEFAULT_RATE = 40e3
+_KEYS = ("clamp", "enabled", "calibration", "electrode", "amplifier", "restoreSpikes")
 
 
 class AECClamp(PatchClamp):
@@ -49,6 +55,10 @@ class AECClamp(PatchClamp):
     * **clamp** (str, required): the amplifier, defined earlier in the config. A MultiClamp,
       AxoPatch200, DAQGeneric, MockClamp or VirtualAmplifier.
     * **enabled** (bool): whether to compensate at start-up. Default True.
+    * **electrode** (str): 'patch' or 'sharp'. By default the noise decides.
+    * **amplifier** (str): a calibration made in the bath or on a model cell, from the config's
+      folder, or 'multiclamp'. Default: what `useAmplifier` last stored, else the device's make.
+    * **restoreSpikes** (bool): also undo the electrode's filtering of spikes. Default False.
     * **calibration** (dict): defaults for `calibrate`: rate (Hz), duration (s), amplitude (A).
     * **primaryChannel**, **commandChannel** (str): for a DAQGeneric with several inputs or
       outputs, the channels that carry the potential and the current command.
@@ -62,7 +72,7 @@ class AECClamp(PatchClamp):
     sigSweepFinished(outcome)
         Once for each current-clamp or I=0 sweep, test pulses and calibrations apart.
     sigStatusChanged()
-        The history or the warnings have changed.
+        The history, the warnings or the settings have changed.
     """
 
     sigCalibrationChanged = Qt.Signal(object)
@@ -73,13 +83,21 @@ class AECClamp(PatchClamp):
     def __init__(self, manager: Any, config: dict[str, Any], name: str) -> None:
         # All checks come first: PatchClamp.__init__ makes the device known to the rest of ACQ4.
         where = f"AECClamp {name!r}"
-        check_keys(where, config, [*HOST_KEYS, *AMPLIFIER_KEYS, "clamp", "enabled", "calibration"])
+        check_keys(where, config, [*HOST_KEYS, *AMPLIFIER_KEYS, *_KEYS])
         defaults = config.get("calibration", {})
         check_keys(f"{where}: calibration", defaults, ["rate", "duration", "amplitude"])
         self._defaults = {key: positive(f"{where}: {key}", v) for key, v in defaults.items()}
         self._enabled = switch(f"{where}: enabled", config.get("enabled", True))
+        self._restore = switch(f"{where}: restoreSpikes", config.get("restoreSpikes", False))
         self.amplifier = find_device(manager, where, config, "clamp")
         self.adapter = adapter_for(self.amplifier, where, config)
+        folder = Path(manager.configFileName(""))
+        measured = folder / "devices" / f"{name}_config" / "amplifier.json"
+        try:
+            self._electrode = checked_kind(config.get("electrode"))
+            self._known = KnownAmplifier(self.adapter, measured, config.get("amplifier"), folder)
+        except AECError as error:
+            raise InputError(f"{where}: {error}") from None
         self._calibration: Calibration | None = None
         self.history = History()
         # The calibration that the last sweep could not use, and why.
@@ -131,10 +149,48 @@ class AECClamp(PatchClamp):
             )
         return found + self.history.doubts(self._calibration)
 
-    def calibrationDefaults(self) -> dict[str, float]:
-        """Return the usual "rate" (Hz) and, if configured, "duration" (s) and "amplitude" (A)."""
+    def calibrationDefaults(self) -> dict[str, Any]:
+        """Return the usual "rate" (Hz), and whichever of "duration" (s), "amplitude" (A),
+        "electrode" and "amplifier" are known.
+        """
         rate = self.lastOutcome.rate if self.lastOutcome else _DEFAULT_RATE
-        return {"rate": rate, **self._defaults}
+        rate = _for_patch(rate) if self._electrode == "patch" else rate
+        known = {"electrode": self._electrode, "amplifier": self._known.setting}
+        return {"rate": rate, **self._defaults, **{k: v for k, v in known.items() if v is not None}}
+
+    @property
+    def electrode(self) -> str | None:
+        """The kind of electrode in new calibrations: "patch", "sharp", or None if unknown."""
+        return self._electrode
+
+    @electrode.setter
+    def electrode(self, value: str | None) -> None:
+        self._electrode = checked_kind(value)
+        self.sigStatusChanged.emit()
+
+    def useAmplifier(self, calibration: Calibration | str | PathLike[str] | None) -> str:
+        """Take the amplifier's own transient from a calibration in the bath or on a model cell.
+
+        New calibrations use it, also after a restart. None forgets it.
+
+        Returns
+        -------
+        str
+            For how long this holds, in words.
+        """
+        note = self._known.use(None if calibration is None else usable(calibration))
+        log(self, logging.INFO, f"amplifier's transient is now {self._known.setting}. {note}")
+        return note
+
+    @property
+    def restoreSpikes(self) -> bool:
+        """Whether sweeps also have the electrode's filtering of spikes undone."""
+        return self._restore
+
+    @restoreSpikes.setter
+    def restoreSpikes(self, value: bool) -> None:
+        self._restore = switch("restoreSpikes", value)
+        self.sigStatusChanged.emit()
 
     @property
     def enabled(self) -> bool:
@@ -170,6 +226,7 @@ class AECClamp(PatchClamp):
         ----------
         rate : float, optional
             Sampling rate (Hz). By default the config's, the last sweep's, or 40 kHz.
+            For a patch pipette the last sweep's is multiplied up to 20 kHz or more.
         progress : callable, optional
             Called in this thread with the name of the stage and the fraction of the work done.
         cancelled : callable, optional
@@ -180,6 +237,8 @@ class AECClamp(PatchClamp):
         """
         options = {**self.calibrationDefaults(), **options}
         usual = options.pop("rate")
+        if options.get("electrode") == "patch" and "rate" not in self._defaults:
+            usual = _for_patch(usual)
         dt = 1 / positive("rate", usual if rate is None else rate)
         with (
             progress_dialog(f"Calibrating {self.name()}", progress, cancelled) as (
@@ -321,6 +380,11 @@ class AECClamp(PatchClamp):
         if not isinstance(self.amplifier, PatchClamp):
             raise AECError(f"{self.amplifier.name()} has no {method}. Use its front panel.")
         getattr(self.amplifier, method)(*args)
+
+
+def _for_patch(rate: float) -> float:
+    """A whole multiple of `rate` that resolves a patch pipette, and converts back exactly."""
+    return rate * math.ceil(PATCH_RATE / rate - 1e-9)
 
 
 def usable(given: Calibration | str | PathLike[str]) -> Calibration:

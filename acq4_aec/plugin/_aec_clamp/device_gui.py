@@ -26,6 +26,10 @@ class AECClampDock(Qt.QWidget):
         self._clamp = clamp
         self._last: Any = None
         self.switch = Qt.QCheckBox("Compensate (AEC)")
+        self.restore = Qt.QCheckBox("Restore spikes")
+        self.restore.setToolTip(
+            "Also undo the electrode's filtering of spikes. The raw trace is kept"
+        )
         self.verdict, self.summary, self.outcome = Qt.QLabel(), Qt.QLabel(), Qt.QLabel()
         self.outcome.setWordWrap(True)
         self.outcome.setTextFormat(Qt.Qt.PlainText)
@@ -35,19 +39,20 @@ class AECClampDock(Qt.QWidget):
         layout.setHorizontalSpacing(14)
         layout.setVerticalSpacing(4)
         if wide:
-            row = (self.switch, self.verdict, self.summary, self.outcome, self.open)
+            row = (self.switch, self.restore, self.verdict, self.summary, self.outcome, self.open)
             for column, widget in enumerate(row):
                 layout.addWidget(widget, 0, column)
-            layout.setColumnStretch(3, 1)
+            layout.setColumnStretch(4, 1)
         else:
-            for column, widget in enumerate((self.switch, self.verdict, self.open)):
+            for column, widget in enumerate((self.switch, self.restore, self.verdict, self.open)):
                 layout.addWidget(widget, 0, column)
-            layout.addWidget(self.summary, 1, 0, 1, 3)
-            layout.addWidget(self.outcome, 2, 0, 1, 3)
-            layout.setColumnStretch(1, 1)
+            layout.addWidget(self.summary, 1, 0, 1, 4)
+            layout.addWidget(self.outcome, 2, 0, 1, 4)
+            layout.setColumnStretch(2, 1)
             layout.setRowStretch(2, 1)
             self.outcome.setAlignment(Qt.Qt.AlignTop)
         self.switch.clicked.connect(self._switched)
+        self.restore.clicked.connect(self._restoreSwitched)
         self.open.clicked.connect(self._openModule)
         for signal in (clamp.sigEnabledChanged, clamp.sigCalibrationChanged):
             signal.connect(self._forgetSweep)
@@ -60,6 +65,9 @@ class AECClampDock(Qt.QWidget):
 
     def _switched(self, checked: bool) -> None:
         self._clamp.enabled = checked
+
+    def _restoreSwitched(self, checked: bool) -> None:
+        self._clamp.restoreSpikes = checked
 
     def _openModule(self, *_: Any) -> None:
         manager = self._clamp.dm
@@ -83,6 +91,7 @@ class AECClampDock(Qt.QWidget):
     def _show(self) -> None:
         cal, doubts, last = self._clamp.calibration, self._clamp.doubts(), self._last
         self.switch.setChecked(self._clamp.enabled)
+        self.restore.setChecked(self._clamp.restoreSpikes)
         if cal is None:
             self.verdict.clear()
             self.summary.setText("Not calibrated")

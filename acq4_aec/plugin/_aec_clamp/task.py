@@ -230,7 +230,7 @@ class AECClampTask(DeviceTask):
         row = [column["name"] for column in info[0]["cols"]].index("primary")
         data = np.vstack([result.asarray(), result.asarray()[row]])
         info[0]["cols"].append({**info[0]["cols"][row], "name": RAW})
-        extra = self._recipes()
+        extra, restore = self._recipes(), self.dev.restoreSpikes
         findings = (*self._signals.clipping(), *settings.shifts, *settings.additions)
         if "calibration_noise" in self._section:
             extra["calibration_sweep"], told = self._calibrate()
@@ -242,7 +242,7 @@ class AECClampTask(DeviceTask):
             try:
                 recording, unmoved = self.recording(), calibration
                 calibration = at_scan_delay(unmoved, recording.signal_path.scan_delay)
-                voltage = calibration.compensate(recording).voltage
+                voltage = calibration.compensate(recording, restore_spikes=restore).voltage
                 volts = (voltage - settings.primary.offset) / settings.primary.gain
                 data[row] = settings.primary(self._signals.processed("primary", volts))
             except Exception as error:
@@ -256,6 +256,7 @@ class AECClampTask(DeviceTask):
             status=outcome.status,
             reason=outcome.reason,
             calibration=outcome.calibration,
+            restore_spikes=restore,
             holding=self._holding(),
             amplifier_holding=settings.own_holding,
             signal_path=replace(settings.signal_path, processing=processing),
@@ -275,7 +276,8 @@ class AECClampTask(DeviceTask):
         try:
             if self._aborted or self._settings.problem:
                 raise AECError(self._settings.problem or "The sweep was stopped.")
-            calibration = calibrate_sweep(self.recording(), noise)
+            calibration = calibrate_sweep(self.recording(), noise, self.dev.calibrationDefaults())
+            followed = self.dev.history.follow(calibration)
             if activate:
                 if self._lift_bridge:
                     self.dev.matcher.lifted_bridge = self._bridge
@@ -284,7 +286,7 @@ class AECClampTask(DeviceTask):
             return failure_entry(self._explain(error), getattr(error, "findings", ()))
         if self.dev.enabled:
             self._calibration, self._reason, self._code = calibration, "", ""
-        return success_entry(calibration, noise, activate)
+        return success_entry(calibration, noise, activate, followed)
 
     def _doubts(self, calibration: Calibration, recording: Recording) -> tuple[Finding, ...]:
         """Return what conversion added to the calibration, and what the sweep says against it."""

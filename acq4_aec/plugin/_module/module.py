@@ -50,6 +50,17 @@ class AECClampChannel:
     def enabled(self, value: bool) -> None:
         self._clamp.enabled = value
 
+    @property
+    def electrode(self) -> str | None:
+        return self._clamp.electrode
+
+    @electrode.setter
+    def electrode(self, value: str | None) -> None:
+        self._clamp.electrode = value
+
+    def use_amplifier(self, calibration: Calibration | None) -> str:
+        return self._clamp.useAmplifier(calibration)
+
     def rig(self, cancelled: Callable[[], bool]) -> AbstractContextManager[PreparedRig]:
         return self._clamp.rig(cancelled)
 
@@ -59,7 +70,7 @@ class AECClampChannel:
     def keep(self, result: Check | Calibration) -> str:
         return keep_result(self._clamp, result)
 
-    def defaults(self) -> Mapping[str, float]:
+    def defaults(self) -> Mapping[str, Any]:
         return self._clamp.calibrationDefaults()
 
     def doubts(self) -> list[Finding]:

@@ -58,11 +58,14 @@ def bring_up(
     duration: float = 2.0,
     seed: int | None = None,
     progress: Progress = silent,
+    electrode: str | None = None,
+    amplifier: Any = None,
 ) -> BoardCheckReport:
     """Time the loop at `rates` (Hz), and check a board of one electrode at `rate`.
 
     Each rate, and the calibration's noise, lasts `duration` (s). The loop is closed only if the
-    gain is right, since with a wrong one it could run away.
+    gain is right, since with a wrong one it could run away. `electrode` and `amplifier` are
+    those of `calibrate`.
     """
     report, dt = BoardCheckReport(), 1 / rate
     virtual = isinstance(board, VirtualBoard)
@@ -83,7 +86,9 @@ def bring_up(
         return report
     progress("Calibrating", 0.6)
     try:
-        calibration = loop.calibrate(board, dt, duration=duration, seed=seed)
+        calibration = loop.calibrate(
+            board, dt, kind=electrode, amplifier=amplifier, duration=duration, seed=seed
+        )
     except CalibrationError as error:
         report.problems.append(f"The calibration failed. {error}")
         return report

@@ -13,6 +13,7 @@ import numpy as np
 from ..._checks import Array
 from ..._errors import CancelledError
 from ..._findings import Finding, NotSaved
+from ...electrode._calibration.amplifier import amplifier_values
 from ...electrode._calibration.history import History, settings_doubts
 from ...electrode._calibration.result import Calibration
 from ...electrode.bench._base import Check
@@ -25,13 +26,14 @@ _UNSAVED = NotSaved("Nothing was saved: the demo has no storage directory.")
 
 
 class AmplifierChannel(Protocol):
-    """One amplifier channel. The panel calls its first three methods from a worker thread."""
+    """One amplifier channel. The panel calls its first four methods from a worker thread."""
 
     name: str
     history: History
     calibration: Calibration | None
     enabled: bool
     switches_bridge: bool
+    electrode: str | None  # "patch" or "sharp", where the user has said
 
     def rig(self, cancelled: Callable[[], bool]) -> AbstractContextManager[PreparedRig]:
         """Take the amplifier for a measurement, and restore it however that ends."""
@@ -42,8 +44,11 @@ class AmplifierChannel(Protocol):
     def keep(self, result: Check | Calibration) -> str:
         """Store a bench check or a failed calibration, and say what became of it."""
 
-    def defaults(self) -> Mapping[str, float]:
-        """Return the usual "rate" (Hz) and, if configured, "duration" (s) and "amplitude" (A)."""
+    def use_amplifier(self, calibration: Calibration | None) -> str:
+        """Keep the amplifier's transient that `calibration` shows, or none; say for how long."""
+
+    def defaults(self) -> Mapping[str, Any]:
+        """Return the usual "rate" (Hz), and any known "duration", "amplitude" and "amplifier"."""
 
     def doubts(self) -> list[Finding]:
         """Return, without waiting on hardware, why the active calibration may no longer hold."""
@@ -58,6 +63,8 @@ class VirtualChannel:
         self.calibration: Calibration | None = None
         self.enabled = self.switches_bridge = True
         self.holding = 0.0
+        self.electrode: str | None = None
+        self._measured: Mapping[str, Any] | None = None
         self._idle_since = time.monotonic()
 
     @contextmanager
@@ -81,8 +88,13 @@ class VirtualChannel:
     def keep(self, result: Check | Calibration) -> str:
         return _UNSAVED
 
-    def defaults(self) -> Mapping[str, float]:
-        return {"rate": 20e3}
+    def use_amplifier(self, calibration: Calibration | None) -> str:
+        self._measured = None if calibration is None else amplifier_values(calibration)
+        return "This holds until the window closes."
+
+    def defaults(self) -> Mapping[str, Any]:
+        make = "multiclamp" if self.circuit.amplifier.lead else None
+        return {"rate": 20e3, "amplifier": make if self._measured is None else self._measured}
 
     def doubts(self) -> list[Finding]:
         path = self.circuit.signal_path

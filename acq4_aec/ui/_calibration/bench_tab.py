@@ -24,6 +24,7 @@ from . import measurements as jobs
 if TYPE_CHECKING:
     from .panel import CalibrationPanel
 
+_TRANSIENT = "Amplifier transient"
 _HEADLINES = {"good": "Passed", "caution": "Needs attention", "failed": "Failed"}
 
 
@@ -85,9 +86,14 @@ _RECIPES = {
         [_duration(1.5)],
     ),
     "Live kernel": _Recipe(
-        "Raise the capacitance neutralisation while τe falls, and back off once the kernel dips "
-        "below zero. The noise runs until you press Stop, or for two minutes.",
+        "Raise the capacitance neutralisation while τe falls, and back off once this reports "
+        "ringing. The noise runs until you press Stop, or for two minutes.",
         jobs.run_live,
+    ),
+    _TRANSIENT: _Recipe(
+        "Measure the amplifier's own transient once, in the bath or on a model cell. Later "
+        "calibrations in this current range use it, which makes Re more certain in a neuron.",
+        jobs.run_transient,
     ),
     "Plateau map": _Recipe(
         "Re for each choice of tail start and kernel length. A broad plateau means that the "
@@ -108,6 +114,7 @@ class BenchTab(QtWidgets.QWidget):
         self.choice.setSpacing(2)
         self.choice.setFixedHeight((self.choice.sizeHintForRow(0) + 4) * len(_RECIPES) + 6)
         self.run = button("Run", "Start the selected check", self._run)
+        self.forget = button("Forget the measurement", "As after a new headstage", self._forget)
         self.report, self.grid = VerdictView(), ChartGrid(2)
         self.results: dict[tuple[str, str], tuple[Check | AECError, str]] = {}
         self.fields: dict[str, dict[str, UnitSpinBox]] = {name: {} for name in _RECIPES}
@@ -123,7 +130,7 @@ class BenchTab(QtWidgets.QWidget):
                 )
                 row.addWidget(QtWidgets.QLabel(option.label))
                 row.addWidget(control, 1)
-        two_columns(self, [self.choice, self._pages, self.run, self.report], self.grid)
+        two_columns(self, [self.choice, self._pages, self.run, self.forget, self.report], self.grid)
         self.choice.setCurrentRow(0)
         self.choice.currentRowChanged.connect(self._show)
 
@@ -134,6 +141,13 @@ class BenchTab(QtWidgets.QWidget):
         self.run.setText("Stop" if self._running else "Run")
         self.run.setEnabled(bool(self._running) or not self._panel.worker.busy)
         self.choice.setEnabled(not self._running)
+        self.forget.setVisible(self._key()[1] == _TRANSIENT)
+        self.forget.setEnabled(not self._panel.worker.busy)
+
+    def _forget(self) -> None:
+        self.results.pop(self._key(), None)
+        self._show()
+        self.report.write("Forgotten", text=self._panel.channel.use_amplifier(None))
 
     def _key(self) -> tuple[str, str]:
         return self._panel.channel.name, self.choice.currentItem().text()
@@ -143,7 +157,7 @@ class BenchTab(QtWidgets.QWidget):
         if self._running:
             panel.worker.cancel()
             return
-        options = panel.main.expert.stimulus()
+        options = panel.main.expert.stimulus() | panel.known()
         for option in _RECIPES[name].options:
             if (value := self.fields[name][option.keyword].get()) is not None:
                 options[option.keyword] = option.convert(value)

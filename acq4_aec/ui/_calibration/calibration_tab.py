@@ -14,6 +14,7 @@ from ..._findings import Finding, verdict_of
 from ..._units import PASSIVE, Label, kilohertz, quantity
 from ..._viz.charts import Curve, kernel_charts, trace_charts
 from ...electrode._calibration.acquire import NOISE_DURATION
+from ...electrode._calibration.amplifier import is_measured
 from ...electrode._calibration.result import Calibration
 from .._background import BackgroundJob
 from .._chart_grid import ChartGrid
@@ -57,9 +58,9 @@ class CalibrationTab(QtWidgets.QWidget):
         self.shown = self._source = jobs.CalibrationAttempt(None, ())
         self._message = ""
         self._measuring = self._reanalyse_wanted = False
-        self.expert.method.currentIndexChanged.connect(self._settings_changed)
+        self.expert.method.currentIndexChanged.connect(self.analyse_again)
         for field in (self.expert.kernel_length, self.expert.tail_start):
-            field.valueChanged.connect(self._settings_changed)
+            field.valueChanged.connect(self.analyse_again)
 
     def channel_changed(self) -> None:
         defaults = self._panel.channel.defaults()
@@ -76,6 +77,7 @@ class CalibrationTab(QtWidgets.QWidget):
     def calibrate(self) -> None:
         expert, panel = self.expert, self._panel
         options = {"duration": expert.duration.get(), **expert.stimulus(), **expert.analysis()}
+        options |= panel.known()
         work = partial(jobs.calibrate_once, panel.channel, panel.interval(), options)
         self._measuring = True
         self.grid.draw(kernel_charts(None) + trace_charts(None))
@@ -84,7 +86,8 @@ class CalibrationTab(QtWidgets.QWidget):
     def check(self) -> None:
         channel, holding = self._panel.channel, self.expert.stimulus()["holding"]
         if channel.calibration is not None:
-            work = partial(jobs.check_again, channel, channel.calibration, holding)
+            errors = self._known.get(channel.calibration, (None, {}))[1]
+            work = partial(jobs.check_again, channel, channel.calibration, holding, errors)
             self._panel.worker.start("Checking", work, self._checked)
 
     def refresh(self) -> None:
@@ -94,7 +97,8 @@ class CalibrationTab(QtWidgets.QWidget):
         if not busy and self._reanalyse_wanted:
             self._reanalyse_wanted = False
             if self._source.calibration is not None:
-                work = partial(jobs.reanalyse, self._source, self.expert.analysis())
+                settings = self.expert.analysis() | self._panel.known()
+                work = partial(jobs.reanalyse, self._source, settings)
                 self._panel.worker.start("Re-analysing", work, self._reanalysed)
         other = self.shown.calibration is not self._active or self._failed()
         self.use.setVisible(other and not self._failed() and not self._measuring)
@@ -102,7 +106,8 @@ class CalibrationTab(QtWidgets.QWidget):
         self.use.setEnabled(not busy)
         self._write()
 
-    def _settings_changed(self, *_: Any) -> None:
+    def analyse_again(self, *_: Any) -> None:
+        """Analyse the same noise with the present settings, once the worker is free."""
         self._reanalyse_wanted = True
         self.refresh()
 
@@ -205,6 +210,10 @@ def _tables(cal: Calibration, shown: jobs.CalibrationAttempt) -> dict[str, dict[
         for name, label in (_PARAMETERS if cal.membrane_resistance else _PARAMETERS[:2])
     }
     how = {"Kernel": f"{kilohertz(cal.dt)}, {cal.method} method"}
+    if kind := cal.settings.get("electrode"):
+        how["Electrode"] = f"{kind}, as given"
+    if (amplifier := cal.settings.get("amplifier")) is not None:
+        how["Amplifier"] = "as measured" if is_measured(amplifier) else "a typical MultiClamp"
     if (noise := cal.recording) is not None:
         peak = (noise.current.max() - noise.current.min()) / 2
         how["Noise"] = f"±{peak * 1e12:.0f} pA for {noise.duration:g} s"

@@ -19,7 +19,7 @@ from .._widgets import VERDICT_COLOURS, button, calibration_verdict
 if TYPE_CHECKING:
     from .panel import CalibrationPanel
 
-_COLUMNS = ("", "Time", "Cell", RE.symbol, TAU_E.symbol, "Rate", "Verdict", "File")
+_COLUMNS = ("", "Time", "Cell", RE.symbol, "Change", TAU_E.symbol, "Rate", "Verdict", "File")
 
 
 class HistoryTab(QtWidgets.QWidget):
@@ -96,14 +96,18 @@ class HistoryTab(QtWidgets.QWidget):
                 time.strftime("%H:%M:%S", time.localtime(cal.created)),
                 str(entry.cell),
                 quantity(cal.electrode_resistance, RE.unit, cal.resistance_uncertainty),
+                "" if entry.change is None else f"{round(entry.change / 1e6, 1) + 0.0:+.1f} MΩ",
                 quantity(cal.electrode_tau, TAU_E.unit),
                 kilohertz(cal.dt),
                 words,
                 entry.note,
             ]
             item = QtWidgets.QTreeWidgetItem(self.table, texts)
-            item.setForeground(6, QtGui.QColor(VERDICT_COLOURS[verdict]))
-            item.setToolTip(6, "\n".join(finding.message for finding in cal.findings))
+            item.setForeground(7, QtGui.QColor(VERDICT_COLOURS[verdict]))
+            item.setToolTip(
+                4, "Since the first calibration in this cell, from the kernels themselves"
+            )
+            item.setToolTip(7, "\n".join(finding.message for finding in cal.findings))
         self.table.blockSignals(False)
         for column in range(len(_COLUMNS) - 1):
             self.table.resizeColumnToContents(column)
@@ -120,6 +124,8 @@ def _charts(entries: tuple[HistoryEntry, ...], active: Calibration | None) -> li
     for name, share in (("electrode_resistance", 0.1), ("electrode_tau", 0.2)):
         label = PASSIVE[name]
         y = np.array([getattr(cal, name) for cal in cals]) / label.size
+        if label is RE:
+            y = np.array([entry.followed for entry in entries]) / label.size
         # Only calibrations in the same cell are joined.
         lines = [Curve(minutes[cells == n], y[cells == n], "aec", style="-o") for n in set(cells)]
         if used.any():

@@ -23,7 +23,8 @@ from ...electrode._errors import CalibrationError
 from ...electrode.bench._base import Check
 from ...electrode.bench._live_calibration import PreparedRig, calibrate_and_validate
 from ...electrode.bench._live_kernel import watch_kernel
-from ...electrode.bench._plateau import plateau_map
+from ...electrode.bench._plateau import plateau_map, plateau_of
+from ...electrode.bench._transient import amplifier_transient
 from ...electrode.bench._validation import (
     Validation,
     judge,
@@ -78,9 +79,16 @@ def calibrate_once(
 
 
 def check_again(
-    channel: AmplifierChannel, cal: Calibration, holding: float | None, job: BackgroundJob
+    channel: AmplifierChannel,
+    cal: Calibration,
+    holding: float | None,
+    errors: dict[str, float],
+    job: BackgroundJob,
 ) -> CalibrationAttempt:
-    """Validate a calibration on a fresh sweep, and remember any doubt that this raises."""
+    """Validate a calibration on a fresh sweep, and remember any doubt that this raises.
+
+    `errors` are its error bars, which a check does not change.
+    """
     with _taken(channel, {"holding": holding}, job) as (rig, options):
         job.report("validation", 0.5)
         validation = validate(rig, cal, **options)
@@ -88,7 +96,7 @@ def check_again(
     channel.keep(validation)
     # Signs of a change go to the banner; clipping concerns this sweep alone.
     clipping = tuple(finding for finding in validation.findings if finding.code == "clipped")
-    return CalibrationAttempt(cal, cal.findings + clipping, validation, standard_errors(cal))
+    return CalibrationAttempt(cal, cal.findings + clipping, validation, errors)
 
 
 def reanalyse(
@@ -108,7 +116,8 @@ def reanalyse(
     except CalibrationError as error:
         rejected = error.rejected and replace(error.rejected, created=old.created)
         return CalibrationAttempt(rejected, error.findings, validation)
-    return CalibrationAttempt(new, new.findings, validation, standard_errors(new))
+    # Error bars take five more fits, too many for each turn of a dial.
+    return CalibrationAttempt(new, new.findings, validation)
 
 
 def run_check(
@@ -131,8 +140,18 @@ def run_plateau(
     if (cal := channel.calibration) is None or cal.recording is None:
         return run_check(plateau_map, channel, dt, options, job)
     job.report("analysis", 0.5)
-    check = plateau_map(cal.recording, cancelled=job.stop.is_set)
+    check = plateau_of(cal, cancelled=job.stop.is_set)
     return check, "From the active calibration's noise; nothing was injected."
+
+
+def run_transient(
+    channel: AmplifierChannel, dt: float, options: dict[str, Any], job: BackgroundJob
+) -> tuple[Check, str]:
+    """Measure the amplifier's own transient, and have the channel use it if it is sound."""
+    with _taken(channel, options, job) as (rig, options):
+        check = amplifier_transient(rig, dt, **options)
+    used = channel.use_amplifier(check.calibration) if check.verdict != "failed" else ""
+    return check, f"{used} {channel.keep(check)}".strip()
 
 
 def run_live(

@@ -33,6 +33,7 @@ _STAGES = {
     "analysis": "fitting",
     "validation": "testing on fresh data",
 }
+_KINDS = {None: "Any electrode", "patch": "Patch pipette", "sharp": "Sharp electrode"}
 _MAIN_BUTTON = f"""
     QPushButton {{
         background: {COLOURS["aec"]}; color: white; font-size: 12pt; font-weight: 600;
@@ -102,6 +103,11 @@ class CalibrationPanel(QtWidgets.QWidget):
         """Return the sampling interval for the next measurement (s)."""
         return 1 / (self.main.expert.rate.get() or self.channel.defaults()["rate"])
 
+    def known(self) -> dict[str, Any]:
+        """Return what is known of electrode and amplifier, as keywords of `calibrate`."""
+        amplifier = self.channel.defaults().get("amplifier")
+        return {"electrode": self.channel.electrode, "amplifier": amplifier}
+
     def shut_down(self) -> None:
         """Stop any measurement and all refreshing, without waiting."""
         self.worker.abandon()
@@ -118,7 +124,8 @@ class CalibrationPanel(QtWidgets.QWidget):
         self._tell_tabs("refresh")
         cal, job = self.channel.calibration, self.worker.job
         self.switch.setChecked(self.channel.enabled)
-        for control in (self.chooser, self.calibrate):
+        self.kind.setCurrentIndex(list(_KINDS).index(self.channel.electrode))
+        for control in (self.chooser, self.calibrate, self.kind):
             control.setEnabled(job is None)
         self.check.setEnabled(job is None and cal is not None)
         for widget in (self.progress, self.cancel):
@@ -149,6 +156,11 @@ class CalibrationPanel(QtWidgets.QWidget):
         self.calibrate.setStyleSheet(_MAIN_BUTTON)
         self.check = button("Check", "Does the calibration still hold? Takes 0.3 s", self._check)
         self.cancel = button("Cancel", "Stop, and restore the amplifier (Esc)", self.worker.cancel)
+        self.kind = QtWidgets.QComboBox(
+            toolTip="Settles what the noise cannot. It is never required"
+        )
+        self.kind.addItems(list(_KINDS.values()))
+        self.kind.activated.connect(self._kind_chosen)
         self.progress = QtWidgets.QProgressBar(alignment=QtCore.Qt.AlignmentFlag.AlignCenter)
         self.summary = QtWidgets.QLabel(minimumWidth=100)
         self.switch = QtWidgets.QCheckBox("Compensate sweeps")
@@ -158,6 +170,7 @@ class CalibrationPanel(QtWidgets.QWidget):
         for widget in (self.calibrate, self.check, self.summary, self.progress, self.cancel):
             bar.addWidget(widget, int(widget in (self.summary, self.progress)))
         bar.addWidget(self.switch)
+        bar.addWidget(self.kind)
         bar.addWidget(self.chooser)
         return bar
 
@@ -180,6 +193,11 @@ class CalibrationPanel(QtWidgets.QWidget):
         self.channel = self._channels[index]
         self._tell_tabs("channel_changed")
         self.refresh()
+
+    def _kind_chosen(self, index: int) -> None:
+        if (kind := list(_KINDS)[index]) != self.channel.electrode:
+            self.channel.electrode = kind
+            self.main.analyse_again()
 
     def _calibrate(self) -> None:
         self.tabs.setCurrentWidget(self.main)

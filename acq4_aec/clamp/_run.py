@@ -221,6 +221,7 @@ class ClampRun:
             "seeds": dict(self.seeds),
             "interpolated": not even,
             "junction_potential": self._setting("junction_potential", cell),
+            "electrode_tau": calibration.electrode_tau if calibration else 0.0,
         }
         return Recording(
             voltage,

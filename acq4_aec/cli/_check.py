@@ -6,6 +6,7 @@ import argparse
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
+from . import _options
 from ._board_options import above_zero, add_board_options, make_board, name_of
 from ._console import add_command, note, print_json, print_rows, progress
 
@@ -44,6 +45,7 @@ def register(subparsers: Any) -> None:
         metavar="SECONDS",
         help="of each rate's trial, and of the calibration (default: 2)",
     )
+    _options.add_electrode_options(parser)
     add_board_options(parser, "model_cell", several=False)
 
 
@@ -51,6 +53,7 @@ def _run(args: argparse.Namespace) -> int:
     from ..rigs import Loop, VirtualBoard
     from ..rigs._realtime.board_check import ModelCell, bring_up
 
+    known = _options.electrode_settings(args)
     board, rate = make_board(args, [0.0]), args.rate or 10e3
     nominal = ModelCell(10e6, 500e6)
     if isinstance(board, VirtualBoard):
@@ -66,6 +69,7 @@ def _run(args: argparse.Namespace) -> int:
         options = {
             "duration": args.duration,
             "seed": args.seed,
+            **known,
             "progress": lambda words, _: progress(words),
         }
         report = bring_up(loop, board, cell, rate, args.rates, **options)

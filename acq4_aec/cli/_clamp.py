@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import argparse
+import math
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -13,7 +15,7 @@ from ._board_options import above_zero, add_board_options, make_board, name_of, 
 from ._console import add_command, format_findings, note, print_json, print_rows, progress
 
 if TYPE_CHECKING:
-    from ..clamp import ClampRun
+    from ..clamp import ClampRun, Margin
     from ..electrode._calibration.result import Calibration
     from ..rigs import Loop
     from ..rigs._realtime.boards import Board
@@ -60,6 +62,7 @@ def register(subparsers: Any) -> None:
         "the run",
         flags=("-o", "--out"),  # --output is the board's channel.
     )
+    _options.add_electrode_options(parser)
     add_board_options(parser, "sharp", several=True)
     parser.set_defaults(current=None, sweep=0)  # The shared output options ask for these.
 
@@ -96,13 +99,15 @@ def _run(args: argparse.Namespace) -> int:
 
     with Loop(recovery=out.parent) as loop:
         calibrations = _calibrations(args, loop, board, protocol.get("rate"))
-        loop.prepare(board, Controller(mechanisms, calibrations, **settings), duration)
+        controller = Controller(mechanisms, calibrations, **settings)
+        margins = controller.margins(duration)
+        loop.prepare(board, controller, duration)
         progress(f"Running for {duration:g} s (Ctrl+C stops, and keeps the data)")
         run, out = _run_and_save(loop, out, args)
     if plot:
         inputs = _options.input_files(args)
         _options.write_figure(run.plot(), plot, overwrite=args.overwrite, inputs=inputs)
-    _report(args, run, out, plot)
+    _report(args, run, margins, out, plot)
     if run.tripped:
         note(f"acq4-aec clamp: {run.tripped} The holding current is on, and the data is kept.")
     return int(bool(run.tripped))
@@ -121,19 +126,28 @@ def _calibrations(
     args: argparse.Namespace, loop: Loop, board: Board, rate: Any
 ) -> list[Calibration | None]:
     from .._checks import positive
+    from ..electrode._calibration.acquire import PATCH_RATE
     from ..electrode._calibration.result import Calibration
 
     active = [k for k in range(len(board.holding)) if board.limits(k)[1]]
     rate = args.rate or (None if rate is None else positive("The protocol's rate", rate))
-    found = {}
+    known, found = _options.electrode_settings(args), {}
+    dt = 1 / (rate or (PATCH_RATE if args.electrode == "patch" else 10e3))
     if args.calibrations:
+        if any(known.values()):
+            raise InputError(
+                "--electrode and --amplifier are for a new calibration. Leave them out, or "
+                "--calibration."
+            )
         if len(args.calibrations) != len(active):
             raise InputError(f"Give {len(active)} calibration(s): one for each that injects.")
         found = dict(zip(active, map(Calibration.load, args.calibrations), strict=True))
     for k in active:
         if k not in found:
             progress(f"Calibrating electrode {k}")
-            found[k] = loop.calibrate(board, 1 / (rate or 10e3), k, seed=args.seed)
+            found[k] = loop.calibrate(
+                board, dt, k, kind=args.electrode, amplifier=known["amplifier"], seed=args.seed
+            )
         elif rate and (differences := found[k].mismatches(1 / rate, found[k].signal_path)):
             raise InputError(
                 f"The calibration does not fit: {differences[0]}. Leave --calibration out, or "
@@ -187,7 +201,9 @@ def _save(run: ClampRun, out: Path, args: argparse.Namespace, loop: Loop) -> Pat
             return save_copy(run)
 
 
-def _report(args: argparse.Namespace, run: ClampRun, out: Path, plot: Path | None) -> None:
+def _report(
+    args: argparse.Namespace, run: ClampRun, margins: Sequence[Margin], out: Path, plot: Path | None
+) -> None:
     from .._mapped import statistics
     from ..clamp._run import guard_summary
 
@@ -196,9 +212,10 @@ def _report(args: argparse.Namespace, run: ClampRun, out: Path, plot: Path | Non
             "electrode_resistance": calibration and calibration.electrode_resistance,
             **dict(zip(("mean_voltage", "sd_voltage"), statistics(voltage), strict=False)),
             "peak_current": statistics(current)[2],
+            "conductance_error": margin.error if math.isfinite(margin.error) else None,
         }
-        for calibration, voltage, current in zip(
-            run.calibrations, run.voltages, run.currents, strict=True
+        for calibration, voltage, current, margin in zip(
+            run.calibrations, run.voltages, run.currents, margins, strict=True
         )
     ]
     duration = run.times[-1] + run.dt
@@ -218,6 +235,8 @@ def _report(args: argparse.Namespace, run: ClampRun, out: Path, plot: Path | Non
             + ("passive" if resistance is None else f"Re {resistance / 1e6:.1f} MΩ")
             + f", up to {cell['peak_current'] * 1e9:.3g} nA" * (resistance is not None)
         )
+        if resistance is not None:
+            rows[f"Conductance {k}"] = str(margins[k])
     rows["Timing"] = (
         f"{timing['missed_ticks']} missed ticks, worst gap {timing['worst_gap'] * 1e3:.3g} ms"
     )

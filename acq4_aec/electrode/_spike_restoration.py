@@ -1,8 +1,8 @@
 """Undoing the electrode's low-pass filtering of the cell's own fast events.
 
 The potential that the current does not explain reaches the amplifier through
-``1 / (1 + a₁ s + a₂ s² + ...)``, so a₁ times its slope and a₂ times its curvature restore it.
-A lumped pipette has only a₁, which is its time constant.
+``1 / (1 + a₁ s + a₂ s² + ...)``, so a₁ times its slope and a₂ times its curvature, and so on,
+restore it. A lumped pipette has only a₁, which is its time constant.
 """
 
 from __future__ import annotations
@@ -17,24 +17,24 @@ from ._models import network as at
 from ._models.network import Network
 
 _REACH = 1e-4  # s on each side over which a slope is taken: a fraction of a spike's rise
+_DEGREE = 4  # of the polynomial through those samples: the most that five of them can give
 _STANDS_OUT = 4.0  # SDs of the noise at which half is restored; noise alone hardly gets there
 
 
-def pipette_lags(network: Network) -> tuple[float, float]:
-    """Return a₁ (s) and a₂ (s²) of a fitted pipette, with what neutralisation gives back late."""
+def pipette_lags(network: Network) -> tuple[float, ...]:
+    """Return a₁ (s) to a₄ (s⁴) of a fitted pipette, with what neutralisation gives back late."""
     sizes, s = network.sizes, Polynomial([0.0, 1.0])
     potential, current = s**0, sizes[at.NEUTRALISED] * sizes[at.FEEDBACK] * s**2
     for r, c in zip(sizes[at.RESISTANCES], sizes[at.CAPACITANCES], strict=True):
         current = current + c * s * potential
         potential = potential + r * current
-    first, second = np.pad(potential.coef, (0, 2))[1:3]
-    return float(first), float(second)
+    return tuple(potential.trim().coef[1 : _DEGREE + 1].tolist())
 
 
 def filtered_away(own: Array, dt: float, *lags: float) -> Array:
     """Return what the electrode took from `own`, the voltage that the current does not explain.
 
-    `lags` are a₁ and perhaps a₂. Where the trace moves no faster than its noise, nothing is
+    `lags` are a₁ and any that follow. Where the trace moves no faster than its noise, nothing is
     returned, so that it gets no noisier between spikes.
     """
     width = max(round(_REACH / dt), 2) * 2 + 1
@@ -42,7 +42,7 @@ def filtered_away(own: Array, dt: float, *lags: float) -> Array:
     if own.size < width:
         return taken
     for order, lag in enumerate(lags, 1):
-        derivative = savgol_filter(own, width, 4, deriv=order, delta=dt)
+        derivative = savgol_filter(own, width, _DEGREE, deriv=order, delta=dt, mode="mirror")
         taken += lag * derivative
         activity += (derivative / (_STANDS_OUT * robust_sd(derivative) + 1e-9)) ** 4
     return taken * activity / (1 + activity)

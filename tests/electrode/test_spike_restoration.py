@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import acq4_aec as aec
-from acq4_aec.rigs import Amplifier, Electrode, Spiking, VirtualRig
+from acq4_aec.rigs import Amplifier, Electrode, VirtualRig
 from acq4_aec.stimuli import white_noise
 
 SLOW_PATCH = Electrode(resistance=25e6, capacitance=12e-12)
@@ -28,7 +28,7 @@ def fire(case):
     preset, electrode, amplifier, rate, step = CASES[case]
     rig, dt = VirtualRig(preset, electrode=electrode, amplifier=amplifier, seed=1), 1 / rate
     cal = aec.calibrate(rig.record(white_noise(2, dt, 3e-10, seed=1), dt))
-    rig.cell = replace(rig.cell, spiking=Spiking())
+    rig.cell = replace(rig.cell, spiking=True)
     current = np.repeat([0, step], [round(0.1 * rate), round(0.3 * rate)])
     return cal, rig.simulate(current, dt)
 

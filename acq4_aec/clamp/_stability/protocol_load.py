@@ -12,7 +12,7 @@ from ..._checks import Array, sample_count
 from ..._errors import AECWarning
 from .._engine.engine import Engine, LoopElectrode
 from .._mechanisms.time_courses import Schedule, Waveform
-from .gain_margin import Margin, StabilityError
+from .gain_margin import TOLERATED_ERROR, Margin, StabilityError, error_words
 
 # States start at their steady values, so a glance shows a conductance that peaks between the ends.
 _FOLLOWED = (-0.12, -0.06, 0.04)  # V
@@ -58,14 +58,18 @@ def margins(
         # Regenerative currents are unstable only in between, and stop by themselves at the ends.
         possible = max(followed[0].growth[0, k], followed[-1].growth[0, k]) > _RUNAWAY
         certain = min(tally.growth[1, k] for tally in followed) > _RUNAWAY
+        peak = float(max(0.0, *(tally.peak[k] for tally in tallies)))
+        lowest = float(min(tally.lowest[k] for tally in tallies))
+        largest, calibration = max(peak, -lowest), site.calibration
         found.append(
             Margin(
-                peak=float(max(0.0, *(tally.peak[k] for tally in tallies))),
+                peak=peak,
                 steady=float(max(tally.total[k] / tally.count for tally in followed)),
-                lowest=float(min(tally.lowest[k] for tally in tallies)),
+                lowest=lowest,
                 limit=site.stability(latency)[0],
                 leak=_membrane(site)[0],
                 runaway="certain" if certain else "possible" if possible else "",
+                error=calibration.conductance_error(largest) if calibration else 0.0,
             )
         )
     return tuple(found)
@@ -88,8 +92,10 @@ def require_margins(found: Sequence[Margin]) -> None:
 
 
 def warn_of_runaway(found: Sequence[Margin]) -> None:
-    """Warn of each cell from which more is subtracted than it was seen to have."""
+    """Warn of each cell whose potential may run away, or whose conductance may stray."""
     for cell, margin in enumerate(found):
+        if margin.error > TOLERATED_ERROR:
+            warnings.warn(f"{_subject(found, cell)} {inexact(margin)}", AECWarning, stacklevel=3)
         if margin.runaway:
             warnings.warn(
                 f"{_too_negative(found, cell)} Unless the cell has that conductance itself, the "
@@ -98,6 +104,16 @@ def warn_of_runaway(found: Sequence[Margin]) -> None:
                 AECWarning,
                 stacklevel=3,
             )
+
+
+def inexact(margin: Margin) -> str:
+    """Say what the uncertainty of Re does to a conductance, and the remedy. It lacks a subject."""
+    return (
+        f"reaches {max(margin.peak, margin.lowest, key=abs) * 1e9:.4g} nS, where the uncertainty "
+        f"of the electrode's resistance makes what the cell gets uncertain by "
+        f"{error_words(margin.error)}. Use less, or calibrate at a higher rate, with the kind of "
+        "electrode given and the amplifier measured."
+    )
 
 
 def _subject(found: Sequence[Margin], cell: int) -> str:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
 from os import PathLike
 from pathlib import Path
@@ -34,8 +34,12 @@ _LARGEST_CURRENT = 1e-7  # A; more than this is a mistake of units
 
 
 def warnings_in(calibrations: Iterable[Calibration]) -> list[Finding]:
-    """Return what the short calibrations inside a check found amiss."""
-    return [f for cal in calibrations for f in cal.findings if f.severity != "info"]
+    """Return what the short calibrations inside a check found amiss.
+
+    No check rests on where the pipette ends, so a doubt about that is only noted.
+    """
+    found = [f for cal in calibrations for f in cal.findings if f.severity != "info"]
+    return [replace(f, severity="info") if f.code == "ambiguous" else f for f in found]
 
 
 def require_change(cal: Calibration, noise: Recording) -> Change:

@@ -9,6 +9,8 @@ from ..._mapped import statistics
 from ..._units import kilohertz, quantity
 from ...clamp import ClampRun
 from ...clamp._run import guard_summary
+from ...clamp._stability.gain_margin import TOLERATED_ERROR, error_words
+from ...clamp._stability.protocol_load import inexact
 from ...ui._dynamic_clamp.panel import StatusLine
 from ...ui._dynamic_clamp.settings import OVERRIDE
 from ...ui._widgets import age, calibration_verdict
@@ -36,7 +38,10 @@ def calibration_lines(precheck: Precheck) -> list[StatusLine]:
 
 
 def margin_lines(precheck: Precheck) -> list[StatusLine]:
-    """Give the stability margin of the cell and the sweep that come nearest to their limit."""
+    """Give the stability margin of the cell and the sweep that come nearest to their limit.
+
+    Then the largest error that the uncertainty of Re gives a conductance.
+    """
     if not precheck.margins:
         return []
     cell, (margin, _) = max(
@@ -50,7 +55,11 @@ def margin_lines(precheck: Precheck) -> list[StatusLine]:
     where = f" on {precheck.layout.electrodes[cell]}" * (len(precheck.layout.active) > 1)
     scope = f" over {precheck.sweeps} sweeps" * bool(precheck.sweeps)
     peak, limit = quantity(margin.peak, "nS"), quantity(margin.limit, "nS")
-    return [(f"{word}: peak {peak}{where}{scope}, {share:.0%} of the {limit} limit", verdict)]
+    error = max(each.error for each, _ in precheck.margins)
+    return [
+        (f"{word}: peak {peak}{where}{scope}, {share:.0%} of the {limit} limit", verdict),
+        (f"Error from Re: {error_words(error)}", "caution" if error > TOLERATED_ERROR else "good"),
+    ]
 
 
 def precheck_message(precheck: Precheck, overridden: bool) -> StatusLine:
@@ -72,6 +81,9 @@ def precheck_message(precheck: Precheck, overridden: bool) -> StatusLine:
             return f"{which} {fault}. It will run, and may trip.", "caution"
     if precheck.slips:
         return precheck.slips[0], "caution"
+    for margin, _ in precheck.margins:
+        if margin.error > TOLERATED_ERROR:
+            return f"The conductance {inexact(margin)}", "caution"
     doubts = [f for choice in precheck.choices for f in choice.findings]
     own = [f for c in precheck.choices if c.calibration for f in c.calibration.findings]
     if found := _warnings([*doubts, *own]):

@@ -253,19 +253,40 @@ class Loop:
         """
         return LoopRig(self, checked_board(board), electrode, cancelled)
 
-    def calibrate(self, board: Board, dt: float, electrode: int = 0, **options: Any) -> Calibration:
+    def calibrate(
+        self,
+        board: Board,
+        dt: float,
+        electrode: int | str = 0,
+        *,
+        kind: str | None = None,
+        **options: Any,
+    ) -> Calibration:
         """Inject noise through the loop's own path, at a tick of `dt` (s), and calibrate.
 
-        The options are `duration` (s) and `amplitude` (A) of the noise, `seed`, `progress`,
-        `cancelled`, and the keywords of `calibrate`.
+        Parameters
+        ----------
+        board : Board
+        dt : float
+        electrode : int or {"patch", "sharp"}
+            The number of the board's electrode. A word is the `kind` of the first.
+        kind : {"patch", "sharp"}, optional
+            What `calibrate` calls `electrode`.
+        **options
+            `duration` (s) and `amplitude` (A) of the noise, `seed`, `progress`, `cancelled`, and
+            the other keywords of `calibrate`.
 
         Returns
         -------
         Calibration
         """
+        if isinstance(electrode, str) and kind is None:
+            electrode, kind = 0, electrode
+        if isinstance(electrode, str):
+            raise InputError(f"With a kind, electrode must be a number, not {electrode!r}.")
         rig = self.rig(board, electrode, cancelled=options.get("cancelled"))
         volts, amperes = board.limits(electrode)
-        known = {"voltage_limit": volts, "current_limit": amperes}
+        known = {"voltage_limit": volts, "current_limit": amperes, "electrode": kind}
         return calibrate_rig(rig, dt, holding=board.holding[electrode], **{**known, **options})
 
     def close(self) -> None:

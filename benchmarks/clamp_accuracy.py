@@ -1,11 +1,14 @@
-"""Measure the dynamic clamp's accuracy on the virtual rig: 70 MOhm, 330 pF, 10 kHz."""
+"""Measure the dynamic clamp's accuracy on the virtual rig: 70 MOhm, 330 pF, 10 kHz.
+
+The last rows are for a 15 MOhm patch pipette on cells with dendrites, at 20 kHz.
+"""
 
 from functools import partial
 
 import numpy as np
 
 import acq4_aec as aec
-from acq4_aec.rigs import VirtualRig, closed_loop
+from acq4_aec.rigs import Amplifier, Electrode, VirtualRig, closed_loop
 from acq4_aec.stimuli import white_noise
 
 from ._common import rms, row
@@ -74,6 +77,23 @@ def voltage_step(run, limit):
     return row(what, error * 1e3, "mV", at_most=0.5)
 
 
+def on_trees():
+    dt, pipette = DT / 2, Electrode(resistance=15e6)
+    amplifiers = {None: Amplifier(), "multiclamp": Amplifier.multiclamp(neutralisation=4e-12)}
+    # The interneuron has a quarter of the other's conductance, and gets as much less.
+    for preset, share, amplitude in (("pyramidal", 1, 3e-10), ("interneuron", 0.25, 1e-10)):
+        usual = aec.ConductanceNoise().parameters
+        sizes = {name: share * usual[name] for name in ("ge0", "gi0", "sigma_e", "sigma_i")}
+        for make, amplifier in amplifiers.items():
+            rig = partial(VirtualRig, preset, electrode=pipette, amplifier=amplifier)
+            noise = rig(seed=1).record(white_noise(5, dt, amplitude, seed=1), dt)
+            cal = aec.calibrate(noise, amplifier=make)
+            loop = aec.Controller(aec.ConductanceNoise(**sizes, seed=1), cal, allow_unstable=True)
+            ideal, real = (closed_loop(loop, rig(seed=2), 3, ideal=on).truth for on in (True, False))
+            what = f"Conductance noise through 15 MΩ, {preset}" + ", MultiClamp" * bool(make)
+            yield row(what, 100 * rms(real - ideal) / ideal.std(), "%", at_most=5)
+
+
 def rows(options):
     cal = aec.calibrate(VirtualRig(seed=1).record(white_noise(5, DT, 5e-10, seed=1), DT))
     run = partial(sweep, cal)
@@ -82,3 +102,4 @@ def rows(options):
     for limit in (2e-9, 1e-8):
         yield from gap_junction(run, limit, options.full)
         yield voltage_step(run, limit)
+    yield from on_trees()

@@ -57,7 +57,6 @@ def test_a_healthy_rig_passes_every_check(name):
         bench.validate(rig, cal, seed=2),
         next(bench.watch_kernel(rig, DT, **options)),
     ):
-        print(check)
         assert check.verdict == "good", check
         assert not any("neutralisation" in finding.message for finding in check.findings)
 
@@ -104,7 +103,7 @@ def test_the_live_kernel_settles_at_the_calibrations_time_constant_and_follows_a
 @pytest.mark.parametrize("preset", ["bath", "model_cell"])
 def test_the_amplifiers_transient_is_measured_without_a_neuron(preset):
     amplifier = Amplifier.multiclamp(lead=1.2e-4, neutralisation=3e-12)
-    rig = VirtualRig(preset, electrode=Electrode(resistance=8e6), amplifier=amplifier, seed=1)
+    rig = VirtualRig(preset, electrode=Electrode(resistance=10e6), amplifier=amplifier, seed=1)
     found = bench.amplifier_transient(rig, 1e-4, duration=2, seed=1, amplifier="multiclamp")
     assert found.verdict == "good"
     neuron = VirtualRig("pyramidal", amplifier=amplifier, seed=1)

@@ -48,7 +48,6 @@ def test_restored_peaks_are_within_3_mv_and_the_rest_gets_no_noisier(case):
         cal.compensate(sweep.recording, restore_spikes=on).voltage for on in (False, True)
     )
     before, after = (np.abs(peak_errors(sweep, v)).max() for v in (plain, restored))
-    print(case, cal, before, after)
     assert after < min(3e-3, max(before, 1e-3))
     assert before > 10e-3 or CASES[case][1] is None
     rest = slice(round(0.09 / cal.dt))
@@ -60,7 +59,6 @@ def test_a_calibration_without_fitted_parts_restores_too_and_the_choice_is_store
     cal, sweep = fire("compact")
     tail = aec.calibrate(cal.recording, method="tail")
     restored = tail.compensate(sweep.recording, restore_spikes=True)
-    print(peak_errors(sweep, restored.voltage))
     assert np.abs(peak_errors(sweep, restored.voltage)).max() < 3e-3
     np.testing.assert_array_equal(restored.raw, sweep.recording.voltage)
     again = tail.compensate(restored, restore_spikes=True)

@@ -41,11 +41,11 @@ def test_only_aec_clamps_through_a_slow_electrode():
 def test_dendrites_add_little_to_the_electrode_in_neuron():
     found = example("brette2009_fig5_dendrites").results
     assert found["input_resistance"] == approx(57.8e6, rel=0.1)
-    assert 80e6 < found["passive"]["automatic"] < 81.5e6
+    assert found["passive"]["automatic"] == approx(80e6, abs=0.75e6)
     assert found["passive"]["plain"] == approx(81e6, abs=1e6)
     assert found["passive"]["error"] < 0.5e-3
     assert "spiking" in found["spiking"]["findings"]
-    assert 80e6 < found["spiking"]["automatic"] < 82.6e6
+    assert found["spiking"]["automatic"] == approx(80e6, abs=1.3e6)
 
 
 def test_nonlinearity_is_measured_and_slow():

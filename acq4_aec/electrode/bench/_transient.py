@@ -8,10 +8,12 @@ from typing import Any
 from ..._checks import positive
 from ..._errors import InputError
 from ..._findings import Finding
-from .._calibration.acquire import NOISE_DURATION, PATCH_RATE, Rig
+from .._calibration.acquire import NOISE_DURATION, Rig
 from .._calibration.amplifier import amplifier_values, transient_words
 from .._calibration.result import Calibration
 from ._base import Bench, Check, warnings_in
+
+_INTERVAL = 2.5e-5  # s; at twice this, a model cell's transient can pass for another filter's
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -46,7 +48,7 @@ def amplifier_transient(
     ----------
     rig : Rig
     dt : float
-        Sampling interval (s). Below 20 kHz, 20 kHz is used.
+        Sampling interval (s). Below 40 kHz, 40 kHz is used.
     duration : float
         Of the noise (s).
     **options
@@ -59,7 +61,7 @@ def amplifier_transient(
     """
     if not isinstance(options.get("amplifier"), str):
         options["amplifier"] = None
-    bench = Bench(rig, min(positive("dt", dt), 1 / PATCH_RATE), **options)
+    bench = Bench(rig, min(positive("dt", dt), _INTERVAL), **options)
     cal = bench.calibrate(positive("duration", duration))
     findings = warnings_in([cal])
     try:

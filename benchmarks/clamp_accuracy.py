@@ -89,7 +89,9 @@ def on_trees():
             noise = rig(seed=1).record(white_noise(5, dt, amplitude, seed=1), dt)
             cal = aec.calibrate(noise, amplifier=make)
             loop = aec.Controller(aec.ConductanceNoise(**sizes, seed=1), cal, allow_unstable=True)
-            ideal, real = (closed_loop(loop, rig(seed=2), 3, ideal=on).truth for on in (True, False))
+            ideal, real = (
+                closed_loop(loop, rig(seed=2), 3, ideal=on).truth for on in (True, False)
+            )
             what = f"Conductance noise through 15 MΩ, {preset}" + ", MultiClamp" * bool(make)
             yield row(what, 100 * rms(real - ideal) / ideal.std(), "%", at_most=5)
 

@@ -192,8 +192,11 @@ def _amplifier(test: AmplifierTest) -> list[Chart]:
 
 @check_charts.register
 def _live(view: LiveKernel) -> list[Chart]:
-    lags, taps = view.lags / MS, view.kernel / MOHM
-    role = {"good": "aec", "caution": "warning", "failed": "error"}[view.verdict]
+    return _kernel_and_step(view.lags / MS, view.kernel / MOHM, view.verdict)
+
+
+def _kernel_and_step(lags: Array, taps: Array, verdict: str) -> list[Chart]:
+    role = {"good": "aec", "caution": "warning", "failed": "error"}[verdict]
     zero = Curve(lags, 0 * lags, "raw", style=":")
     return [
         Chart("Kernel", _LAG, _TAP, [zero, Curve(lags, taps, role, style="-o")]),
@@ -203,7 +206,9 @@ def _live(view: LiveKernel) -> list[Chart]:
 
 @check_charts.register
 def _transient(found: AmplifierTransient) -> list[Chart]:
-    return kernel_charts(found.calibration)[:2]
+    full = found.calibration._full
+    early = full.times < MS
+    return _kernel_and_step(full.times[early] / MS, full.taps[early] / MOHM, found.verdict)
 
 
 @check_charts.register

@@ -14,6 +14,7 @@ from ._models.optimiser import Fit
 
 MIN_DURATION = 0.1
 _MIN_SAMPLES = 500
+_SECOND_FALL = 0.15  # of the step response's peak; a damping of 0.4 leaves under 0.06
 _LEAST_DAMPING = 0.1  # the model cell of Oláh et al. (2021), at its best neutralisation, has 0.4
 BRIDGE_REMEDY = "Turn the bridge balance off and calibrate again."
 
@@ -57,31 +58,39 @@ def undershoot(measured: Measurement) -> float:
     return float(-steps[deepest]) if -steps[deepest] > max(5 * error, share * largest) else 0.0
 
 
-def _overshoot(measured: Measurement) -> float:
-    """How far the step response falls back after its rise, as a share of that rise."""
-    onset = measured.onset
+def _overshoots(measured: Measurement) -> tuple[float, float]:
+    """How far the step response falls back after its rise, and then again, as shares of it."""
+    onset, start = measured.onset, 0
     steps = measured.taps[onset : onset + round(4e-3 / measured.dt)].cumsum()
-    highest = np.maximum.accumulate(steps)
-    fall = np.where(highest > 0.5 * np.abs(measured.taps).max(), highest - steps, 0.0)
-    trough = int(fall.argmax())
-    crest = int(steps[: trough + 1].argmax())
-    error = math.sqrt(measured.sums([onset + crest + 1, onset + trough + 1])[1][0, 0])
-    return float(fall[trough] / steps[crest]) if fall[trough] > 6 * error else 0.0
+    shares = []
+    for _ in range(2):
+        highest = np.maximum.accumulate(steps[start:])
+        fall = np.where(highest > 0.5 * np.abs(measured.taps).max(), highest - steps[start:], 0.0)
+        trough = start + int(fall.argmax())
+        crest = start + int(steps[start : trough + 1].argmax())
+        error = math.sqrt(measured.sums([onset + crest + 1, onset + trough + 1])[1][0, 0])
+        shares.append(
+            float(fall.max() / steps[: trough + 1].max()) if fall.max() > 6 * error else 0.0
+        )
+        start = trough
+    return shares[0], shares[1]
 
 
 def ringing(measured: Measurement, fit: Fit | None = None) -> list[Finding]:
     """Report an overshoot well beyond a Bessel filter's, which is under 1%.
 
     A MultiClamp's current leads its command, so it overshoots with no neutralisation at all. Where
-    that explains the kernel, only a poorly damped circuit is reported.
+    that explains the kernel, only a poorly damped circuit is reported, or a second fall.
     """
-    if (share := _overshoot(measured)) <= 0.05:
+    share, again = _overshoots(measured)
+    if share <= 0.05:
         return []
-    if fit is not None and fit.model.amplifier == "multiclamp" and fit.network.damping > _LEAST_DAMPING:
+    leads = fit is not None and fit.model.amplifier == "multiclamp"
+    if fit and leads and fit.network.damping > _LEAST_DAMPING and again < _SECOND_FALL:
         return []
     message = (
         f"The response to a step overshoots by {share:.0%}: the amplifier is ringing, and may "
-        "oscillate. Turn the capacitance neutralisation down until the kernel stays positive."
+        "oscillate. Turn the capacitance neutralisation down until this warning goes."
     )
     return [Finding("ringing", "warning", message)]
 

@@ -36,7 +36,6 @@ def test_vmt_recovers_the_synapses(name, tmp_path):
     rig.cell = replace(rig.cell, background=Background(**SYNAPSES))
     trace = cal.compensate(rig.record(np.zeros(160_000), DT))
     found = aec.estimate_conductances(trace, aec.PassiveCell.from_calibration(cal), 1 / total)
-    print(name, {k: round(getattr(found, k) / v, 3) for k, v in SYNAPSES.items()})
     for key, allowed in (("ge0", 0.05), ("gi0", 0.05), ("sigma_e", 0.05), ("sigma_i", 0.15)):
         assert getattr(found, key) == approx(SYNAPSES[key], rel=allowed)
     assert found.noise == approx(1e-4, rel=0.15)
@@ -66,7 +65,7 @@ def test_theory_passes_a_right_compensation_and_blames_the_dendrites_without_the
 def test_the_cell_has_the_capacitance_of_an_independent_tree():
     resistances, taus = modes = soma_modes(grown(np.random.default_rng(3)))
     circuit = TreeCircuit(modes)
-    cal = aec.calibrate(circuit.record(white_noise(3, DT, 2e-10, seed=1), DT)[0])
+    cal = aec.calibrate(circuit.record(white_noise(3, DT, 2e-10, seed=1), DT))
     cell = aec.PassiveCell.from_calibration(cal)
     # The slope of the admittance at zero frequency, with the pipette's own capacitance.
     true = resistances @ taus / resistances.sum() ** 2 + circuit.cp

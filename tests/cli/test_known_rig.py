@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -22,7 +23,7 @@ def _in_scratch(tmp_path, monkeypatch):
 
 
 def save_noise(name, rig):
-    aec.write(rig.record(white_noise(1.5, DT, 3e-10, seed=1), DT), name)
+    aec.write(name, rig.record(white_noise(1.5, DT, 3e-10, seed=1), DT))
 
 
 def test_an_amplifier_measured_in_the_bath_serves_a_neuron(capsys):
@@ -47,7 +48,7 @@ def test_compensate_restores_spikes_and_stores_that_it_did():
     save_noise("noise.npz", rig)
     rig.cell = replace(rig.cell, spiking=True)
     sweep = rig.simulate(np.repeat([0, 1e-9], 2000), DT)
-    aec.write(sweep.recording, "spikes.npz")
+    aec.write("spikes.npz", sweep.recording)
     assert main(["calibrate", "noise.npz", "-o", "cal.ma"]) == 0
     command = ["compensate", "spikes.npz", "-c", "cal.ma", "--restore-spikes", "-o", "out.ma"]
     assert main([*command, "--bridge"]) == 2
@@ -59,7 +60,8 @@ def test_compensate_restores_spikes_and_stores_that_it_did():
 
 
 def test_clamp_calibrates_a_patch_pipette_at_20_khz_and_warns_of_its_error(capsys):
-    aec.save_protocol(aec.Conductance(3e-7, -0.07), "shunt.json")
+    mechanisms = [{"kind": "Conductance", "g": 3e-7, "reversal": -0.07}]
+    Path("shunt.json").write_text(json.dumps({"mechanisms": mechanisms}))
     options = ["--preset", "pyramidal", "--electrode", "patch", "--seed", "1", "--json"]
     assert main(["clamp", "shunt.json", "--duration", "0.05", "-o", "run.ma", *options]) == 0
     printed, cal = capsys.readouterr(), aec.load_run("run.ma").calibration

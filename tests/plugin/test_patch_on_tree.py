@@ -19,7 +19,8 @@ MULTICLAMP = Amplifier.multiclamp(neutralisation=4e-12, lead=1.3e-4)
 
 
 def shot(widget, name):
-    process_events(); widget.grab().save(f"/tmp/uses_{name}.png")
+    process_events()
+    widget.grab().save(f"/tmp/uses_{name}.png")
 
 
 @pytest.fixture
@@ -56,25 +57,31 @@ def test_the_window_calibrates_and_sweeps_are_right(manager, clamp, amplifier, p
     assert clamp.calibrationDefaults()["rate"] == 20e3  # twice that sweep's
 
 
-def test_an_amplifier_measured_once_is_used_after_a_restart(clamp, amplifier, panel, load):
+def test_an_amplifier_measured_once_is_used_after_a_restart(clamp, amplifier, panel, host_folder):
     pipette = Electrode(resistance=6e6)
     amplifier.rig = VirtualRig("bath", electrode=pipette, amplifier=MULTICLAMP, seed=1)
     assert clamp.calibrationDefaults()["amplifier"] == "multiclamp"
     panel.tabs.setCurrentWidget(panel.bench)
-    panel.bench.choice.setCurrentRow(5)
+    panel.bench.choice.setCurrentRow(6)
     press(panel, panel.bench.run)
     shot(panel.window(), "transient")
     assert panel.bench.report.verdict == "good"
-    restarted = type(clamp._known)(clamp.adapter, clamp._known._path, None, clamp._known._path)
+    restarted = type(clamp._known)(clamp.adapter, host_folder, clamp.name(), None)
     assert restarted.setting["lead"][0] == approx(1.3e-4, rel=0.03)
     amplifier.rig = VirtualRig("pyramidal", amplifier=MULTICLAMP, seed=1)
     for seed in (1, 2):
         cal = clamp.calibrate(rate=2e4, duration=1, amplitude=3e-10, seed=seed)
     assert cal.settings["amplifier"]["lead"][0] == restarted.setting["lead"][0]
     assert abs(clamp.history.entries[-1].change) < 0.05e6
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(clamp.adapter, "state", lambda mode=None: {"extCmdScale": 2e-8})
+        assert clamp.calibrationDefaults()["amplifier"] == "multiclamp"  # another current range
     panel.bench.forget.click()
+    assert not list(host_folder.glob("devices/Clamp1_config/amplifier*"))
     assert clamp.calibrationDefaults()["amplifier"] == "multiclamp"
-    panel.tabs.setCurrentWidget(panel.history); panel.refresh(); shot(panel.window(), "history")
+    panel.tabs.setCurrentWidget(panel.history)
+    panel.refresh()
+    shot(panel.window(), "history")
 
 
 def test_the_config_names_them_and_a_wrong_value_is_refused(load, host_folder):
@@ -117,7 +124,7 @@ def test_the_loop_takes_the_clamps_kind_and_its_dock_warns_of_the_error(
     cal = dynamic.calibrate(duration=1, amplitude=5e-10, seed=1)
     assert cal.settings["electrode"] == "sharp"
     dynamic.useCalibration(replace(cal, resistance_uncertainty=5e6))
-    runner, dock = loop.shipped(manager, host_folder)
+    _, dock = loop.shipped(manager, host_folder)
     loop.settled(dock)
     shot(dock, "loop")
     from acq4_aec.plugin._dynamic_clamp.status_text import margin_lines, precheck_message

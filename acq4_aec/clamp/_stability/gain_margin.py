@@ -46,7 +46,8 @@ class Margin:
         Whether a negative total makes the potential run away: in the cell as it was calibrated,
         or at every potential and even if the cell were five times as leaky.
     error : float
-        `Calibration.conductance_error` of the total at its largest, of either sign.
+        `Calibration.conductance_error` of the total at its largest, of either sign. It is zero
+        under a `VoltageClamp`.
     """
 
     peak: float
@@ -65,7 +66,9 @@ class Margin:
     def __str__(self) -> str:
         return (
             f"peak {self.peak * 1e9:.4g} nS, mean {self.steady * 1e9:.4g} nS, "
-            f"limit {self.limit * 1e9:.4g} nS, error {error_words(self.error)}"
+            f"limit {self.limit * 1e9:.4g} nS"
+            + f", error {error_words(self.error)}"
+            * bool(self.error)
         ) + (f"; runaway {self.runaway} at {self.lowest * 1e9:.4g} nS" if self.runaway else "")
 
 

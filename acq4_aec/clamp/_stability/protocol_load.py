@@ -53,14 +53,16 @@ def margins(
         length = max(count, lively.size) if _changes_in_time(engine) else 3 * lively.size
         for voltages, size in [(lively, length), *(([v], 1) for v in _GLANCED)]:
             tallies.append(_Tally(sites, dt).of(_loads(engine, seeds, voltages, size, 1)))
-    found = []
+    mechanisms = [part.mechanism for part in program.parts.values()]
+    found, clamped = [], {each.cell for each in mechanisms if each.kind == "VoltageClamp"}
     for k, site in enumerate(sites):
         # Regenerative currents are unstable only in between, and stop by themselves at the ends.
         possible = max(followed[0].growth[0, k], followed[-1].growth[0, k]) > _RUNAWAY
         certain = min(tally.growth[1, k] for tally in followed) > _RUNAWAY
         peak = float(max(0.0, *(tally.peak[k] for tally in tallies)))
         lowest = float(min(tally.lowest[k] for tally in tallies))
-        largest, calibration = max(peak, -lowest), site.calibration
+        # A voltage clamp's gain is no conductance that the cell is meant to get.
+        largest, calibration = max(peak, -lowest) * (k not in clamped), site.calibration
         found.append(
             Margin(
                 peak=peak,

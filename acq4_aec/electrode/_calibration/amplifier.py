@@ -36,11 +36,6 @@ def measured_amplifier(given: object, recording: Recording) -> dict[str, list[fl
                 "Measure each headstage on its own."
             )
         return amplifier_values(given)
-    return stored_values(given)
-
-
-def stored_values(given: object) -> dict[str, list[float]]:
-    """Return the values that an earlier calibration stored, or raise if `given` is not such."""
     try:
         if isinstance(given, Mapping) and set(given) <= set(_OWN):
             return {k: [positive(k, value), positive(k, sd)] for k, (value, sd) in given.items()}

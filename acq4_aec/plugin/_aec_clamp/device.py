@@ -92,10 +92,9 @@ class AECClamp(PatchClamp):
         self.amplifier = find_device(manager, where, config, "clamp")
         self.adapter = adapter_for(self.amplifier, where, config)
         folder = Path(manager.configFileName(""))
-        measured = folder / "devices" / f"{name}_config" / "amplifier.json"
         try:
             self._electrode = checked_kind(config.get("electrode"))
-            self._known = KnownAmplifier(self.adapter, measured, config.get("amplifier"), folder)
+            self._known = KnownAmplifier(self.adapter, folder, name, config.get("amplifier"))
         except AECError as error:
             raise InputError(f"{where}: {error}") from None
         self._calibration: Calibration | None = None

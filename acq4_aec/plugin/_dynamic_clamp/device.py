@@ -99,6 +99,7 @@ class DynamicClamp(Device):
             As for `AECClamp.calibrate`.
         **options
             duration (s), amplitude (A), seed, and the settings of `acq4_aec.calibrate`.
+            `electrode` and `amplifier` are by default the clamp's.
         """
         name = next(iter(self.clamps)) if clamp is None else clamp
         layout = self._host.layout({"electrodes": [name], "timing": timing})
@@ -130,10 +131,11 @@ class DynamicClamp(Device):
             limit = min(amplifier.current_limit, self._host.ceiling)
             options = {**usual, **options, "progress": progress, "cancelled": stopped}
             options |= {"voltage_limit": amplifier.voltage_limit, "current_limit": limit}
+            kind = options.pop("electrode", None)
             try:
                 board = board_of([amplifier], layout, None, self._host.real_time)
                 board, place = in_scan(board, [self.clamps[each] for each in scanned], name)
-                calibration = self._host.loop.calibrate(board, dt, place, **options)
+                calibration = self._host.loop.calibrate(board, dt, place, kind=kind, **options)
             except UnsafeOutputError:
                 amplifier.unsafe = True
                 raise

@@ -56,10 +56,11 @@ def margin_lines(precheck: Precheck) -> list[StatusLine]:
     scope = f" over {precheck.sweeps} sweeps" * bool(precheck.sweeps)
     peak, limit = quantity(margin.peak, "nS"), quantity(margin.limit, "nS")
     error = max(each.error for each, _ in precheck.margins)
-    return [
-        (f"{word}: peak {peak}{where}{scope}, {share:.0%} of the {limit} limit", verdict),
-        (f"Error from Re: {error_words(error)}", "caution" if error > TOLERATED_ERROR else "good"),
-    ]
+    lines = [(f"{word}: peak {peak}{where}{scope}, {share:.0%} of the {limit} limit", verdict)]
+    if error:
+        verdict = "caution" if error > TOLERATED_ERROR else "good"
+        lines.append((f"Error from Re: {error_words(error)}", verdict))
+    return lines
 
 
 def precheck_message(precheck: Precheck, overridden: bool) -> StatusLine:

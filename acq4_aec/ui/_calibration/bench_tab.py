@@ -90,15 +90,15 @@ _RECIPES = {
         "ringing. The noise runs until you press Stop, or for two minutes.",
         jobs.run_live,
     ),
-    _TRANSIENT: _Recipe(
-        "Measure the amplifier's own transient once, in the bath or on a model cell. Later "
-        "calibrations in this current range use it, which makes Re more certain in a neuron.",
-        jobs.run_transient,
-    ),
     "Plateau map": _Recipe(
         "Re for each choice of tail start and kernel length. A broad plateau means that the "
         "choice does not matter. It reuses the active calibration's noise.",
         jobs.run_plateau,
+    ),
+    _TRANSIENT: _Recipe(
+        "Measure the amplifier's own transient once, in the bath or on a model cell. Later "
+        "calibrations in this current range use it, which makes Re more certain in a neuron.",
+        jobs.run_transient,
     ),
 }
 

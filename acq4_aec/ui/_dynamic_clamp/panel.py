@@ -130,7 +130,7 @@ class LoopPanel(QtWidgets.QWidget):
                 + (f"<b>{escape(text)}</b>" if verdict == "failed" else escape(text))
                 for text, verdict in lines
             )
-            label.setText(" &nbsp; ".join(parts))
+            label.setText(("<br>" if label is self.margin else " &nbsp; ").join(parts))
         self.advice.say(*advice)
 
     def show_progress(self, stage: tuple[str, float] | None) -> None:

@@ -10,17 +10,12 @@ from pytest import approx
 import acq4_aec as aec
 from acq4_aec.rigs import Amplifier, Electrode, VirtualRig
 from tests.plugin import loop
-from tests.plugin.host import column, entry, process_events, read_compensated, rms, run, step
+from tests.plugin.host import column, entry, read_compensated, rms, run, step
 from tests.plugin.test_module import press
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("instant")]
 dynamic, unpaced = loop.dynamic, loop.unpaced
 MULTICLAMP = Amplifier.multiclamp(neutralisation=4e-12, lead=1.3e-4)
-
-
-def shot(widget, name):
-    process_events()
-    widget.grab().save(f"/tmp/uses_{name}.png")
 
 
 @pytest.fixture
@@ -42,7 +37,6 @@ def test_the_window_calibrates_and_sweeps_are_right(manager, clamp, amplifier, p
     panel.kind.activated.emit(1)
     press(panel, panel.calibrate)
     cal = clamp.calibration
-    shot(panel.window(), f"cal{bool(circuit.lead)}")
     assert cal.electrode_resistance == approx(12e6, rel=0.06)
     assert cal.settings["electrode"] == "patch"
     assert (cal.settings["amplifier"] is None) == (not circuit.lead)
@@ -64,7 +58,6 @@ def test_an_amplifier_measured_once_is_used_after_a_restart(clamp, amplifier, pa
     panel.tabs.setCurrentWidget(panel.bench)
     panel.bench.choice.setCurrentRow(6)
     press(panel, panel.bench.run)
-    shot(panel.window(), "transient")
     assert panel.bench.report.verdict == "good"
     restarted = type(clamp._known)(clamp.adapter, host_folder, clamp.name(), None)
     assert restarted.setting["lead"][0] == approx(1.3e-4, rel=0.03)
@@ -79,9 +72,6 @@ def test_an_amplifier_measured_once_is_used_after_a_restart(clamp, amplifier, pa
     panel.bench.forget.click()
     assert not list(host_folder.glob("devices/Clamp1_config/amplifier*"))
     assert clamp.calibrationDefaults()["amplifier"] == "multiclamp"
-    panel.tabs.setCurrentWidget(panel.history)
-    panel.refresh()
-    shot(panel.window(), "history")
 
 
 def test_the_config_names_them_and_a_wrong_value_is_refused(load, host_folder):
@@ -106,7 +96,6 @@ def test_the_docks_switch_restores_spikes_and_the_sweep_can_be_computed_again(
     dock = calibrated.deviceInterface(None)
     dock.restore.click()
     result = run(manager, step(2e-9), store=storage)
-    shot(dock, "dock")
     peak = truth.simulate(column(result, "command"), 1e-4).filtered_membrane.max()
     assert peak > 0 and column(result, "primary").max() == approx(peak, abs=3e-3)
     assert entry(result)["restore_spikes"] is True
@@ -126,8 +115,6 @@ def test_the_loop_takes_the_clamps_kind_and_its_dock_warns_of_the_error(
     dynamic.useCalibration(replace(cal, resistance_uncertainty=5e6))
     _, dock = loop.shipped(manager, host_folder)
     loop.settled(dock)
-    shot(dock, "loop")
-    from acq4_aec.plugin._dynamic_clamp.status_text import margin_lines, precheck_message
-
-    text, verdict = precheck_message(dock.precheck, False)
-    assert "uncertain by" in text and verdict == margin_lines(dock.precheck)[-1][1] == "caution"
+    assert "Error from Re: over 100%" in dock.panel.margin.text()
+    labels = dock.findChildren(type(dock.panel.margin))
+    assert any("uncertain by over 100%" in label.text() for label in labels)

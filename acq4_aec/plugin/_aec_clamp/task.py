@@ -230,7 +230,8 @@ class AECClampTask(DeviceTask):
         row = [column["name"] for column in info[0]["cols"]].index("primary")
         data = np.vstack([result.asarray(), result.asarray()[row]])
         info[0]["cols"].append({**info[0]["cols"][row], "name": RAW})
-        extra, restore = self._recipes(), self.dev.restoreSpikes
+        extra = self._recipes()
+        options = {"restore_spikes": True} if self.dev.restoreSpikes else {}
         findings = (*self._signals.clipping(), *settings.shifts, *settings.additions)
         if "calibration_noise" in self._section:
             extra["calibration_sweep"], told = self._calibrate()
@@ -242,7 +243,7 @@ class AECClampTask(DeviceTask):
             try:
                 recording, unmoved = self.recording(), calibration
                 calibration = at_scan_delay(unmoved, recording.signal_path.scan_delay)
-                voltage = calibration.compensate(recording, restore_spikes=restore).voltage
+                voltage = calibration.compensate(recording, **options).voltage
                 volts = (voltage - settings.primary.offset) / settings.primary.gain
                 data[row] = settings.primary(self._signals.processed("primary", volts))
             except Exception as error:
@@ -256,11 +257,11 @@ class AECClampTask(DeviceTask):
             status=outcome.status,
             reason=outcome.reason,
             calibration=outcome.calibration,
-            restore_spikes=restore,
             holding=self._holding(),
             amplifier_holding=settings.own_holding,
             signal_path=replace(settings.signal_path, processing=processing),
             findings=[vars(finding).copy() for finding in outcome.findings],
+            **options,
             **extra,
         )
         compensated = MetaArray(data, info=info)

@@ -14,6 +14,7 @@ from .._equations.codegen import is_compiled
 from .._errors import AECWarning, InputError, PathMismatchError
 from .._progress import Progress, silent
 from ..electrode._calibration.result import Calibration
+from ._changes import Change, Dials, edits_for, find, start_muted
 from ._engine import records as at
 from ._engine.engine import Engine, LoopElectrode, make_program
 from ._engine.step import entries
@@ -167,11 +168,13 @@ class Controller:
         ]
         self._require_cells()
         self._warned: set[str] = set()
+        self._changes: list[dict[str, Any]] = []  # since the last reset, as a run stores them
         if not entries.cache_info().currsize:
             tell("Loading the compiled step", 0.0)
             entries()
         if not is_compiled(make_program(self.mechanisms).key):
             tell("Compiling the equations", 0.3)
+        self._mode, self._off = mode, frozenset[str]()
         self._engine = self._make_engine(mode)
         self._step, self._handle = entries().step_own, self._engine.handle
         self._single = len(self._electrodes) == 1
@@ -206,6 +209,70 @@ class Controller:
                 f"step in seconds. It was given {raw_voltage!r} and {dt!r}."
             ) from None
         return engine.currents.copy() if given.ndim else first
+
+    def update(self, name: str, /, **values: Any) -> None:
+        """Give a mechanism new values from the next tick on. Its gates and weights carry on.
+
+        The values are checked as the constructor checks them, and a refusal changes nothing.
+        They stay through `reset`.
+
+        Parameters
+        ----------
+        name : str
+            The mechanism's name, or its label in a run.
+        **values
+            Numbers or choices for its parameters, `start` or `stop`. With ``ramp=`` (s), numbers
+            go there in a straight line.
+
+        Raises
+        ------
+        StabilityError, InputError
+        """
+        change = Change.of(self.mechanisms, name, values, "ramp")
+        self._require_safe(change)
+        self._apply(change)
+
+    def _edits(self, change: Change) -> list[tuple[int, float, float]]:
+        both = self.mechanisms, change.applied_to(self.mechanisms)
+        return edits_for(self._engine, change, *(find(each, change.name) for each in both))
+
+    def _apply(self, change: Change) -> None:
+        if edits := self._edits(change):
+            self._adopt(change, self._dials.apply(edits))
+
+    def _adopt(self, change: Change, time: float) -> None:
+        """Take note of a change that the engine, or its copy in the loop's process, has taken."""
+        self._ramps = [
+            (end, *_after(change, old, off)) for end, old, off in self._ramps if end > time
+        ]
+        if change.ramp:
+            self._ramps.append((time + change.ramp, self.mechanisms, self._off))
+        self._take(*_after(change, self.mechanisms, self._off))
+        self._changes.append(change.entry(time))
+
+    def _take(self, mechanisms: tuple[Mechanism, ...], off: frozenset[str]) -> None:
+        self.mechanisms, self._off = mechanisms, off
+        for name in ("_dry", "_worst"):
+            self.__dict__.pop(name, None)
+
+    def _require_safe(self, change: Change, now: float | None = None) -> None:
+        """Raise unless a change is within the limits, also at the start of each unfinished ramp."""
+        self._edits(change)
+        now = float(self._engine.row[0]) if now is None else now
+        passing = [(old, off) for end, old, off in self._ramps if end > now]
+        for state in [(self.mechanisms, self._off), *passing]:
+            trial = object.__new__(Controller)
+            trial.__dict__.update(self.__dict__)
+            trial._take(*_after(change, *state))
+            require_finite_start(trial._worst, self.seeds)
+            if not self._loop.allow_unstable:
+                require_margins(found := trial.margins())
+                warn_of_runaway(found)
+            self._warn_of(trial.check_values())
+
+    @cached_property
+    def _dials(self) -> Dials:
+        return Dials(self._engine)
 
     def delivered(self, current: Any) -> None:
         """Say what was really output (A) of the last step's result, if the hardware changed it."""
@@ -250,6 +317,15 @@ class Controller:
         given = {label: checked_seed(seed) for label, seed in (seeds or {}).items()}
         self.seeds = drawn | {label: seed for label, seed in given.items() if seed is not None}
         self._stopped_by = ""
+        if self._changes:
+            self._changes = []
+            self._take(self.mechanisms, frozenset())
+            self._engine = self._make_engine(self._mode)
+            self._handle = self._engine.handle
+        self._first = self.mechanisms
+        # For each ramp under way, its end (s) and how things would stand had it not begun.
+        self._ramps: list[tuple[float, tuple[Mechanism, ...], frozenset[str]]] = []
+        self.__dict__.pop("_dials", None)
         self._engine.reset(self.seeds)
 
     @property
@@ -329,10 +405,13 @@ class Controller:
         -------
         dict
         """
-        return self._protocol(self.seeds if frozen else None)
+        return self._protocol(self.seeds if frozen else None, self.mechanisms)
 
-    def _protocol(self, seeds: Mapping[str, int] | None) -> dict[str, Any]:
-        mechanisms = mechanisms_to_list(self.mechanisms, seeds)
+    def _protocol(
+        self, seeds: Mapping[str, int] | None, given: tuple[Mechanism, ...] | None = None
+    ) -> dict[str, Any]:
+        """The protocol of the mechanisms `given`, by default as they began this sweep."""
+        mechanisms = mechanisms_to_list(self._first if given is None else given, seeds)
         head = {"format": FORMAT, "version": VERSION}
         return {**head, "mechanisms": mechanisms, "settings": self.settings}
 
@@ -350,7 +429,9 @@ class Controller:
         return cls(mechanisms, calibration, **{**stored, **settings})
 
     def _make_engine(self, mode: str) -> Engine:
-        return Engine(self.mechanisms, self._electrodes, self.dt, self._loop, mode)
+        engine = Engine(self.mechanisms, self._electrodes, self.dt, self._loop, mode)
+        start_muted(engine, self._off)
+        return engine
 
     @cached_property
     def _dry(self) -> Engine:
@@ -394,6 +475,12 @@ class Controller:
         limits = ", ".join(f"±{cell.max_current * 1e9:g}" for cell in self._cells)
         state = f"; {self.tripped}" if self.tripped else ""
         return f"<Controller: {names} at {1e-3 / self.dt:g} kHz, within {limits} nA{state}>"
+
+
+def _after(
+    change: Change, mechanisms: tuple[Mechanism, ...], off: frozenset[str]
+) -> tuple[tuple[Mechanism, ...], frozenset[str]]:
+    return change.applied_to(mechanisms), change.switched(off)
 
 
 def _checked_calibrations(given: Any) -> tuple[tuple[Calibration | None, ...], float]:

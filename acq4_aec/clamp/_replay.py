@@ -2,14 +2,25 @@
 
 from __future__ import annotations
 
+import shutil
+import tempfile
+import weakref
+from bisect import bisect_right
+from collections import defaultdict
+from collections.abc import Iterator
+from itertools import pairwise
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numba import njit
 
+from .. import _mapped
 from .._checks import Array
+from ._changes import Change
 from ._controller import Controller
 from ._engine.abi import USUAL, step
+from ._mechanisms.wired import FED, fed
 
 if TYPE_CHECKING:
     from ._run import ClampRun
@@ -24,21 +35,57 @@ def replayed(run: ClampRun) -> tuple[Controller, Array]:
     protocol = {**run.protocol, "settings": {**run.protocol["settings"], "allow_unstable": True}}
     controller = Controller.from_dict(protocol, run.calibrations)
     controller.reset(run.seeds)
-    engine = controller._engine
     if "mode" in run.timing:  # It ran on a board, real or virtual.
-        engine.expect_answers()
-    steps = _in_ticks(np.diff(run.times, prepend=0.0), run.dt)
-    shifts = np.zeros(len(run))
-    shifted, seconds = run._shifts()
-    shifts[shifted] = _in_ticks(seconds, run.dt)
-    if controller.settings["latency"]:  # The current that is due at a sample came early or late.
-        onsets = steps + shifts
-    else:  # The current that the sample before gave went out late.
-        onsets = shifts = np.append(0.0, shifts[:-1])
-    onsets = np.where(shifts == 0, USUAL, np.minimum(onsets, steps) * run.dt)
-    rows, raws = np.empty((len(run), len(engine.columns))), np.array(run.raws.T, order="C")
-    _play(engine.handle, raws, steps * run.dt, onsets, engine.holding.copy(), rows)
+        controller._engine.expect_answers()
+    shape = len(run), len(controller._engine.columns)
+    if not _mapped.is_long(shape[0] * shape[1]):
+        return controller, np.concatenate([*_rows(run, controller)])
+    scratch = tempfile.mkdtemp(prefix="acq4_aec_")
+    try:
+        with open(path := Path(scratch, "replay"), "wb") as file:
+            file.writelines(rows.data for rows in _rows(run, controller))
+        rows = _mapped.mapped(path, 0, shape)
+    except BaseException:
+        shutil.rmtree(scratch, ignore_errors=True)
+        raise
+    weakref.finalize(_mapped.mapping_of(rows), shutil.rmtree, scratch, ignore_errors=True)
     return controller, rows
+
+
+def _rows(run: ClampRun, controller: Controller) -> Iterator[Array]:
+    """Yield the rows a block at a time, making each change before the sample that first had it."""
+    engine, due = controller._engine, defaultdict(list)
+    for entry in run.changes:  # Its time is a tick after that of the sample before.
+        due[bisect_right(run.times, entry["time"] - run.dt * (1 - 1e-4))].append(entry)
+    labels = list(fed(controller.mechanisms))
+    slots = np.array([engine.program.parts[k].states[FED] for k in labels], dtype=np.int64)
+    shifted, seconds = run._shifts()
+    currents = engine.holding.copy()
+    edges = sorted({*range(0, len(run), _mapped.BLOCK), *due, len(run)})
+    for first, last in pairwise(edges):
+        for entry in due[first]:
+            controller._apply(Change.stored(entry))
+        steps = np.diff(run.times[first:last], prepend=run.times[max(first - 1, 0)])
+        steps, shifts = _in_ticks(steps, run.dt), np.zeros(last - first)
+        # With a latency, the current that is due at a sample came early or late. Without, the one
+        # that the sample before gave went out late.
+        moved = shifted + (not (latency := controller.settings["latency"]))
+        inside = (first <= moved) & (moved < last)
+        shifts[moved[inside] - first] = _in_ticks(seconds[inside], run.dt)
+        onsets = np.minimum(steps * latency + shifts, steps) * run.dt
+        onsets[shifts == 0] = USUAL
+        raws, feeds = (
+            np.array(run.raws[:, first:last].T, order="C"),
+            np.zeros((len(labels), last - first)),
+        )
+        for values, label in zip(feeds, labels, strict=True):
+            values[:] = run.variables[f"{label}.{FED}"][first:last]
+        rows = np.empty((last - first, len(engine.columns)))
+        _play(
+            engine.handle, raws, steps * run.dt, onsets, currents, rows, engine.values, slots, feeds
+        )
+        _mapped.release(run.times)
+        yield rows
 
 
 def _in_ticks(seconds: Array, dt: float) -> Array:
@@ -47,6 +94,18 @@ def _in_ticks(seconds: Array, dt: float) -> Array:
 
 
 @njit(nogil=True)
-def _play(handle: int, raws: Any, steps: Any, onsets: Any, currents: Any, rows: Any) -> None:
+def _play(
+    handle: int,
+    raws: Any,
+    steps: Any,
+    onsets: Any,
+    currents: Any,
+    rows: Any,
+    values: Any,
+    slots: Any,
+    feeds: Any,
+) -> None:
     for n in range(steps.size):
+        for k in range(slots.size):
+            values[slots[k]] = feeds[k, n]
         step(handle, raws[n], steps[n], onsets[n], currents, rows[n])

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
 # The fields with a value for each sample: arrays, and arrays by name.
 _ARRAYS = ("times", "voltages", "raws", "currents", "truths", "flags")
-_NAMED = ("conductances", "variables")
+_NAMED = ("conductances", "variables", "channels")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -62,6 +62,11 @@ class ClampRun:
     flags : ndarray or None
         For each sample, 1 if its reading was ignored, plus 2 if the current computed from it tested
         the input; times 4 for the second cell, and so on. None if there was nothing to flag.
+    changes : tuple of mapping
+        What was changed on the way: from which "time" (s), the mechanism's "name", its new
+        "values", whether it was switched "on" or off (or None), and the "ramp" (s).
+    channels : mapping
+        The board's other channels by name, in volts at the board, or 0 and 1 for a digital line.
     """
 
     times: Array
@@ -78,6 +83,8 @@ class ClampRun:
     timing: Mapping[str, Any] = field(default_factory=FrozenMap)
     truths: Array | None = None
     flags: Array | None = None
+    changes: tuple[Mapping[str, Any], ...] = ()
+    channels: Mapping[str, Array] = field(default_factory=FrozenMap)
 
     def __post_init__(self) -> None:
         for name in _ARRAYS:
@@ -88,6 +95,7 @@ class ClampRun:
         for name in ("protocol", "seeds", "timing"):
             self.__dict__[name] = FrozenMap(getattr(self, name))
         self.__dict__["calibrations"] = tuple(self.calibrations)
+        self.__dict__["changes"] = tuple(map(FrozenMap, self.changes))
 
     @classmethod
     def from_rows(cls, controller: Controller, rows: Array, **known: Any) -> ClampRun:
@@ -116,6 +124,7 @@ class ClampRun:
             "seeds": seeds,
             "calibrations": controller.calibrations,
             "tripped": controller.tripped,
+            "changes": controller._changes,
         }
         timing = {**_timing(table[0], controller.dt), **known.get("timing", {})}
         return cls(**{**found, **known, "timing": timing})
@@ -278,7 +287,10 @@ class ClampRun:
         if not len(self) or self.times[0]:
             raise InputError("A run replays only from its start, where the states are known.")
         controller, rows = replayed(self)
-        kept = {name: getattr(self, name) for name in ("protocol", "timing", "truths")}
+        kept = {
+            name: getattr(self, name)
+            for name in ("protocol", "timing", "truths", "changes", "channels")
+        }
         return ClampRun.from_rows(controller, rows, **kept)
 
     def plot(self) -> Figure:

@@ -94,6 +94,8 @@ class Part:
         Slots that hold the state of a random generator.
     delays : list of (int, str or float)
         For each delay line, the slot that says where it is, and its delay or that parameter.
+    muted : int
+        The slot of the share of its current that is held back: 1 while it is switched off.
     timed : bool
         Whether it can change at a steady potential, once its gates have settled.
     """
@@ -101,6 +103,7 @@ class Part:
     def __init__(self, program: Program, label: str, mechanism: Mechanism) -> None:
         self._program, self._equations, self.mechanism = program, mechanism._parsed, mechanism
         self.start, self.stop, self.ended, self._stuck = (program.reserve() for _ in range(4))
+        self.muted = program.reserve()
         self.parameters: dict[str, int] = {}
         self.streams: list[int] = []
         self.delays: list[tuple[int, str | float]] = []
@@ -234,7 +237,11 @@ class Part:
         """Append the statements that add its currents, and their slopes, to the cells' totals."""
         program, own = self._program, self.mechanism.cell
         timely = ("and", (">=", slot(TIME), slot(self.start)), ("<", slot(TIME), slot(self.stop)))
-        on = ("and", timely, ("==", self._over, ZERO))
+        on = ("and", timely, ("and", ("==", self._over, ZERO), ("<", slot(self.muted), ONE)))
+
+        def passed(term: Node) -> Node:
+            return al.where(on, al.mul(("-", ONE, slot(self.muted)), term), ZERO)
+
         currents = [(own, self._value("I"))]
         for name, value in sorted(self.mechanism.parameters.items()):
             if isinstance(value, CellPotential) and self._defines(f"I_{name}"):
@@ -247,22 +254,20 @@ class Part:
                 load = al.add(load, al.neg(slope) if at == VOLTAGE + cell else ("abs", slope))
             program.gated |= bool(al.slots_in(load) & {*_VOLTAGES})
             for total, term in ((CURRENT + cell, current), (LOAD + cell, load)):
-                program.statements.append(
-                    ("set", total, al.add(slot(total), al.where(on, term, ZERO)))
-                )
+                program.statements.append(("set", total, al.add(slot(total), passed(term))))
         if self._defines("I_internal"):
-            internal = al.where(on, self._value("I_internal"), ZERO)
+            internal = passed(self._value("I_internal"))
             program.statements.append(
                 ("set", INTERNAL + own, ("+", slot(INTERNAL + own), internal))
             )
         for name, source in self._sources.items():
             if self._defines(f"I_{name}"):
-                source._receive(al.where(on, self._value(f"I_{name}"), ZERO))
+                source._receive(passed(self._value(f"I_{name}")))
         if self._defines("conductance"):
             conductance = self._value("conductance")
         else:
             conductance = al.neg(al.derivative(currents[0][1], {VOLTAGE + own: 1.0}))
-        program.record(label, al.where(on, conductance, ZERO))
+        program.record(label, passed(conductance))
 
     def _receive(self, current: Node) -> None:
         """Append the statements that add `current` to its ``I_coupled`` in the next step."""

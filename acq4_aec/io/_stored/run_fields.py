@@ -24,7 +24,7 @@ SIGNALS = {
     "truths": ("truth", "V"),
 }
 # Each field with channels by label: their prefix and unit.
-TRACES = {"conductances": ("g", "S"), "variables": ("x", "")}
+TRACES = {"conductances": ("g", "S"), "variables": ("x", ""), "channels": ("daq", "V")}
 
 
 def numbered(name: str, cell: int) -> str:
@@ -84,5 +84,5 @@ def run_of(
                 raise ValueError("its channels are out of order")
             found[field] = table[places[0] : places[-1] + 1 : stride]
     for field, (prefix, _) in TRACES.items():
-        found[field] = {label: named[f"{prefix}:{label}"] for label in found[field]}
+        found[field] = {label: named[f"{prefix}:{label}"] for label in found.get(field, ())}
     return ClampRun(times=named[SAMPLE_TIME], flags=named.get(FLAGS), **found)

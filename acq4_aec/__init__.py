@@ -46,6 +46,7 @@ _HOMES = {
     "CalibrationError": ".electrode._errors",
     "Finding": "._findings",
     "fit_electrode": ".electrode._fit.fit",
+    "fit_sweeps": ".electrode._fit.fit",
     "ElectrodeFit": ".electrode._fit.result",
     "save_protocol": ".io._stored.protocol",
     "count_sweeps": ".io._read",

@@ -39,6 +39,7 @@ from .electrode._compensation import bridge_compensate as bridge_compensate
 from .electrode._errors import CalibrationError as CalibrationError
 from .electrode._fit.custom_model import CircuitModel as CircuitModel
 from .electrode._fit.fit import fit_electrode as fit_electrode
+from .electrode._fit.fit import fit_sweeps as fit_sweeps
 from .electrode._fit.result import ElectrodeFit as ElectrodeFit
 from .io._channel_choice import NoChannelError as NoChannelError
 from .io._read import count_sweeps as count_sweeps

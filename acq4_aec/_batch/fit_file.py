@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,16 +14,20 @@ from .._errors import AECError, InputError
 from .._findings import Finding
 from .._progress import Progress, ShareDone, silent
 from .._units import PASSIVE
-from ..electrode._fit.fit import fit_electrode
+from ..electrode._errors import CalibrationError
+from ..electrode._fit.fit import fit_sweeps
 from ..electrode._fit.result import ElectrodeFit
 from ..io._files import StrPath, check_output, source_files, write_figure
 from ..io._read import Reader
 from ..io._write import MANY_SWEEPS, require_output_format, write_result
 from ..recording import Recording
-from .pipeline import each_sweep, findings_of
+from .pipeline import Where, each_sweep, findings_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+FitOrRefusal = ElectrodeFit | CalibrationError
+_TOGETHER = 0.6  # the share of a file's progress that fitting its sweeps takes
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,14 +36,56 @@ class FitOptions:
 
     window: float = 1.0
     p: float = 0.5
-    model: Any = "rc"
+    model: Any = "auto"
+    electrode: str | None = None
+    amplifier: Any = None
     restore_spikes: bool = False
 
-    def apply(self, recording: Recording, progress: ShareDone) -> tuple[ElectrodeFit, Recording]:
-        """Return the fit of a sweep's raw trace, and the sweep as it compensates it."""
-        raw = recording.uncompensated()
-        fit = fit_electrode(raw, self.window, p=self.p, model=self.model, progress=progress)
-        return fit, fit.compensate(restore_spikes=self.restore_spikes)
+    def fit(self, recordings: Sequence[Recording], progress: ShareDone) -> list[FitOrRefusal]:
+        """Return each sweep's fit or the reason for none, with one electrode shared among them."""
+        known = {"electrode": self.electrode, "amplifier": self.amplifier}
+        return fit_sweeps(
+            recordings, self.window, p=self.p, model=self.model, progress=progress, **known
+        )
+
+    def apply(
+        self, recording: Recording, progress: ShareDone, shared: FitOrRefusal | None = None
+    ) -> tuple[ElectrodeFit, Recording]:
+        """Return the fit of a sweep's raw trace, and the sweep as it compensates it.
+
+        `shared` is what `fit_together` gave for this sweep. Without it the sweep is fitted alone.
+        """
+        fit = shared or self.fit([recording], progress)[0]
+        if isinstance(fit, CalibrationError):
+            raise fit
+        return fit, fit.compensate(recording, restore_spikes=self.restore_spikes)
+
+
+def fit_together(
+    places: Sequence[Where],
+    read: Callable[[Where], Recording],
+    options: FitOptions,
+    progress: Progress,
+) -> tuple[dict[Where, FitOrRefusal], Progress]:
+    """Fit several sweeps with one electrode. Return their fits, and the progress that is left.
+
+    A sweep that this fails for is missing, and shows its error when it is taken on its own.
+    """
+    if len(places) < 2:
+        return {}, progress
+
+    def first(stage: str, share: float) -> None:
+        progress("all sweeps", _TOGETHER * share)
+
+    def read_all(_: None) -> dict[Where, Recording]:
+        found = each_sweep(places, read, lambda *_: None, lambda *_: first("", 0.0))
+        return {each.where: each.data for each in found if each.data is not None}
+
+    def fit(_: None, sweeps: dict[Where, Recording], advance: ShareDone) -> Any:
+        return dict(zip(sweeps, options.fit(list(sweeps.values()), advance), strict=True))
+
+    fits = next(each_sweep([None], read_all, fit, first)).result or {}
+    return fits, lambda stage, share: progress(stage, _TOGETHER + (1 - _TOGETHER) * share)
 
 
 def medians(fit: ElectrodeFit) -> dict[str, float]:
@@ -70,6 +117,9 @@ class FittedSweep:
             "sweep": self.sweep,
             "error": None if self.error is None else str(self.error),
             **(medians(self.fit) if self.fit else dict.fromkeys(PASSIVE)),
+            "resistance_uncertainty": (
+                float(np.nanmedian(self.fit.resistance_uncertainty)) if self.fit else None
+            ),
             "findings": self.fit.findings if self.fit else getattr(self.error, "findings", ()),
             "windows": {"times": self.fit.times, **series} if self.fit else None,
         }
@@ -120,7 +170,7 @@ def fit_file(
     overwrite: bool = False,
     progress: Progress = silent,
 ) -> FittedFile:
-    """Fit every sweep of a file, or one, and write the result and its figure.
+    """Fit a file's sweeps together, or one alone, and write the result and its figure.
 
     Parameters
     ----------
@@ -170,10 +220,15 @@ def fit_file(
 def _fit_sweeps(
     reader: Reader, numbers: Sequence[int], options: FitOptions, progress: Progress
 ) -> Iterator[FittedSweep]:
+    @cache
+    def read(number: int) -> Recording:
+        return _noted(reader.read(number).uncompensated(), None)
+
+    shared, progress = fit_together(numbers, read, options, progress)
     for each in each_sweep(
         numbers,
-        lambda number: _noted(reader.read(number).uncompensated(), None),
-        lambda _, recording, advance: options.apply(recording, advance),
+        read,
+        lambda n, sweep, advance: options.apply(sweep, advance, shared.get(n)),
         progress,
     ):
         if each.result is not None:

@@ -19,7 +19,9 @@ from .._progress import Progress, ShareDone, silent
 from ..analysis._spikes.detect import Spikes
 from ..analysis._spikes.reliability import spike_reliability
 from ..io._stored.analysis import AnalysisRecord, load_record, record_of, store
+from ..recording import Recording
 from .analyses import ANALYSES, AnalysisResult, Options, fields_of
+from .fit_file import fit_together
 from .pipeline import each_sweep, findings_of, tally
 from .selection import Selection, StoredSweep, SweepLocation, select
 
@@ -114,9 +116,17 @@ def analyse(
     locations = selection.locations if sweep is None else selection.locations[sweep : sweep + 1]
     outcomes, trials = [], []
 
+    def to_fit(location: SweepLocation) -> Recording:
+        ANALYSES["fit"].applies(stored := location.read())
+        return stored.recording
+
+    shared, progress = fit_together(locations * (name == "fit"), to_fit, options.fit, progress)
+
     def read(location: SweepLocation) -> StoredSweep:
         stored = location.read()
-        return stored if name == "fit" else _potential(location, stored, options.prefer_fit)
+        if name == "fit":
+            return replace(stored, shared_fit=shared.pop(location, None))
+        return _potential(location, stored, options.prefer_fit)
 
     for each in each_sweep(locations, read, partial(_analyse_sweep, name, options), progress):
         refusal = findings_of(each.error) if each.error else ()

@@ -22,6 +22,7 @@ from ..io._stored.analysis import PREFIX, result_stem
 from ..io._stored.calibration import NoCalibrationError
 from ..io._stored.run import load_run
 from ..recording import Recording
+from .fit_file import FitOrRefusal
 from .fit_folder import is_result
 
 
@@ -30,6 +31,7 @@ class StoredSweep:
     """One sweep. `trace` says in words which potential `recording` holds.
 
     A further cell of a dynamic-clamp run has no `run`, and names the `run_file` that has.
+    `shared_fit` is its part in a fit of all the selected sweeps.
     """
 
     recording: Recording
@@ -37,6 +39,7 @@ class StoredSweep:
     calibration: Calibration | None = None
     run: ClampRun | None = None
     run_file: str = ""
+    shared_fit: FitOrRefusal | None = None
 
 
 @dataclass(frozen=True)

@@ -76,8 +76,18 @@ def _series(axes: Axes, fit: ElectrodeFit, name: str, role: str) -> None:
     axes.set_ylim(min(1.2 * np.nanmin(values), 0), max(1.2 * np.nanmax(values), 1e-9))
 
 
+def _resistance(fits: Sequence[ElectrodeFit]) -> str:
+    """The median Re of the fits' windows, with its uncertainty."""
+    value, error = (
+        float(np.nanmedian(np.concatenate([getattr(fit, name) for fit in fits])))
+        for name in ("electrode_resistance", "resistance_uncertainty")
+    )
+    return RE.write(value, error)
+
+
 def _summary(fit: ElectrodeFit) -> tuple[str, str]:
-    medians = (label.write(np.nanmedian(getattr(fit, name))) for name, label in PASSIVE.items())
+    medians = [label.write(np.nanmedian(getattr(fit, name))) for name, label in PASSIVE.items()]
+    medians[0] = _resistance([fit])
     model = fit.settings["model"]
     return (
         "      ".join(medians),
@@ -94,9 +104,8 @@ def report_figure(sweeps: Sequence[FittedSweep]) -> StandaloneFigure:
     results = [s.recording for s in sweeps if s.fit and s.recording is not None]
     shown = results[:: -(-len(results) // _MOST_TRACES)]
     summaries = [sweep.summary() for sweep in sweeps]
-    resistance = np.nanmedian(np.array([s["electrode_resistance"] for s in summaries], float))
     headline = (
-        RE.write(resistance),
+        _resistance([s.fit for s in sweeps if s.fit]),
         f"Median of the {len(results)} fitted of {len(sweeps)} sweeps; {len(shown)} are drawn.",
     )
     rows = report_rows(headline, tally({s.sweep: s.findings for s in sweeps})[:_MOST_FINDINGS])

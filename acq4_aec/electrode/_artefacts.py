@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
+from scipy.ndimage import maximum_filter1d, minimum_filter1d
 
 from .._checks import Array
 from ._least_squares import Mask, NormalEquations
@@ -14,6 +15,7 @@ Indices = NDArray[np.intp]
 # The least change (V) within a time (s) that marks a spike.
 _UPSTROKE = (12e-3, 2e-3)  # a slow electrode leaves little more of it
 _RESET = (-4e-3, 5e-4)  # all that an integrate-and-fire model may show
+_PEAK = (15e-3, 3e-3)  # its least height over the trace that long before and after
 _APART = 2e-3  # s within which marks belong to one spike: about its refractory period
 _MAINS = (50.0, 60.0)
 
@@ -54,6 +56,25 @@ def find_spikes(residual: Array, dt: float, valid: Mask) -> Indices:
     resets[index] = near[:, -span:].max(axis=1) - near[:, :span].min(axis=1) < _RESET[0] / 2
     # A fall or two on their own are more likely a glitch.
     return _firsts(upstrokes | resets if _firsts(resets, dt).size > 2 else upstrokes, dt)
+
+
+def spikes_between_steps(voltage: Array, current: Array, dt: float) -> Indices:
+    """Return where spikes rise under a stepped current: upstrokes and peaks that no step explains.
+
+    This needs no kernel, which a few steps would let a spike become a part of.
+    """
+    height, third = _PEAK[0], max(round(_PEAK[1] / 3 / dt), 1)
+    span, size = 3 * third, voltage.size
+    v, i = (np.pad(each, span, mode="edge") for each in (voltage, current))
+    rise, earlier = (
+        v[span - k : span - k + size] - v[span - k - third :][:size] for k in (0, third)
+    )
+    step = 0.1 * np.ptp(current) + 1e-15
+    lowest = minimum_filter1d(current, span + 1, origin=span // 2)
+    upstrokes = (rise > height + earlier.clip(0)) & (current - lowest < step)
+    peaks = voltage - np.maximum(v[:size], v[2 * span :]) > height
+    peaks &= maximum_filter1d(current, 2 * span + 1) - i[2 * span :] < step
+    return _firsts(upstrokes | peaks, dt)
 
 
 def _jumps(values: Array, dt: float, valid: Mask, change: float, time: float) -> Mask:

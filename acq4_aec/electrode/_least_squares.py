@@ -66,6 +66,14 @@ class NormalEquations:
             self.count + other.count,
         )
 
+    def less(self, links: Array) -> NormalEquations:
+        """Project out orthonormal signals. A row has one's sums with each column, then with y."""
+        taken = links.T @ links
+        # An unknown that those explain fully must stay undetermined, whatever the rounding.
+        matrix = self.matrix - taken[:-1, :-1] + np.diag(1e-12 * np.diag(self.matrix))
+        vector, energy = self.vector - taken[:-1, -1], self.energy - taken[-1, -1]
+        return NormalEquations(matrix, vector, energy, self.count - len(links))
+
     def solve(self, ridge: float = 1e-10) -> Solution:
         """Solve, with `ridge` (relative to the diagonal) to carry a stimulus with spectral gaps."""
         diagonal = np.diag(self.matrix)

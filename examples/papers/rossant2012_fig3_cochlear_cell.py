@@ -47,7 +47,9 @@ def main(quick):
 
     powers = [0.5, 2] if quick else [0.25, 0.5, 1, 1.5, 2]
     recording = record(STELLATE, CURRENTS["set 1"], 100e6, TAU_E).recording
-    by_power = {p: aec.fit_electrode(recording, p=p).electrode_resistance[0] for p in powers}
+    by_power = {
+        p: aec.fit_electrode(recording, p=p, model="rc").electrode_resistance[0] for p in powers
+    }
     table(["p", "fitted Re (MΩ), true 100"], [[p, ohms / 1e6] for p, ohms in by_power.items()])
     exponent.plot(powers, [ohms / 1e6 for ohms in by_power.values()], "-o", color=COLOURS["aec"])
     exponent.axhline(100, color="k", linestyle="--", linewidth=1, label="True")

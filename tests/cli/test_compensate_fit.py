@@ -23,7 +23,13 @@ def test_a_file_gets_its_trace_and_figure_and_can_be_computed_again(run):
     stored = aec.read("cell_fit.npz")
     assert np.sqrt(np.mean((stored.voltage - truth) ** 2)) < 1e-4
     settings = stored.provenance["compensation"]["settings"]
-    assert settings == {"window": 0.3, "p": 1.0, "model": "rc"}
+    assert settings == {
+        "window": 0.3,
+        "p": 1.0,
+        "model": "auto",
+        "electrode": None,
+        "amplifier": None,
+    }
     again = aec.fit_electrode(stored, **settings).compensate()
     np.testing.assert_allclose(again.voltage, stored.voltage, rtol=0, atol=1e-9)
 

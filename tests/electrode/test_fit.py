@@ -1,7 +1,6 @@
 """The calibration-free fit, on simulated cells and on other people's recordings."""
 
 import json
-import warnings
 from dataclasses import replace
 from functools import cache
 
@@ -9,8 +8,12 @@ import numpy as np
 import pytest
 
 import acq4_aec as aec
+from acq4_aec._units import quantity
 from acq4_aec.rigs import Amplifier, Cell, Electrode, VirtualRig
+from benchmarks import fit_accuracy as accuracy
+from tests.electrode import public_recordings as public
 from tests.electrode.circuits import Circuit, coloured, white
+from tests.electrode.trees import draw_tree
 
 DT = 1e-4
 # A large cortical cell, and a small fast one like the paper's; each with the current it fires to.
@@ -65,7 +68,9 @@ def test_firing_cell(re, kind):
 @pytest.mark.parametrize("kind", CELLS)
 def test_least_squares_is_misled_by_spikes(kind):
     rec = firing(200e6, kind).recording
-    robust, squares = (median_error(aec.fit_electrode(rec, p=p), 200e6) for p in (0.5, 2))
+    robust, squares = (
+        median_error(aec.fit_electrode(rec, p=p, model="rc"), 200e6) for p in (0.5, 2)
+    )
     assert squares > 3 * robust
 
 
@@ -134,7 +139,7 @@ def test_a_window_without_stimulus_is_flagged_and_borrows_from_its_neighbour():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("size", [-1e-10, 6e-10])
+@pytest.mark.parametrize("size", [-1e-10, 6e-10, 1e-9])
 def test_one_current_step(size):
     rec = rig(40e6, tau=2e-4).record(np.repeat([0, size, 0], [2000, 5000, 3000]), DT)
     assert median_error(aec.fit_electrode(rec), 40e6) < 0.05
@@ -168,7 +173,8 @@ def test_larger_models_find_their_circuit_where_the_pair_cannot(model, circuit, 
     rec = circuit.record(coloured(1.0, sd=3e-10))
     fit = aec.fit_electrode(rec, model=model)
     assert {name: fit.parameters[name][0] for name in expected} == pytest.approx(expected, rel=0.05)
-    assert median_error(fit, 70e6) < 0.01 < median_error(aec.fit_electrode(rec), 70e6)
+    assert median_error(fit, 70e6) < 0.01 < median_error(aec.fit_electrode(rec, model="rc"), 70e6)
+    assert median_error(aec.fit_electrode(rec), 70e6) < 0.01
     assert circuit.trace_error(fit.calibration()) < 0.02
 
 
@@ -183,16 +189,22 @@ def test_a_fit_becomes_a_calibration(tmp_path):
 
 
 @pytest.mark.slow
+def peak_errors(sweep, fit):
+    """The mean error of the spikes' peaks, without and with restoring them."""
+    true, starts = peaks(sweep.filtered_membrane)
+    return [
+        np.abs(np.array([v[start - 5 : start + 30].max() for start in starts]) - true).mean()
+        for v in (fit.compensate(restore_spikes=on).voltage for on in (False, True))
+    ]
+
+
+@pytest.mark.slow
 def test_restoring_spikes_at_least_halves_the_error_of_their_peaks_and_adds_no_noise():
     sweep = firing(100e6, tau=5e-4)
     fit = aec.fit_electrode(sweep.recording)
-    true, starts = peaks(sweep.filtered_membrane)
-    plain, restored = (fit.compensate(restore_spikes=on).voltage for on in (False, True))
-    errors = [
-        np.abs(np.array([v[start - 5 : start + 30].max() for start in starts]) - true).mean()
-        for v in (plain, restored)
-    ]
+    errors = peak_errors(sweep, fit)
     assert errors[1] < 0.1 * errors[0]
+    plain, restored = (fit.compensate(restore_spikes=on).voltage for on in (False, True))
     quiet = np.convolve(sweep.membrane > -0.05, np.ones(200), "same") == 0
     noise = [np.std((v - sweep.filtered_membrane)[quiet]) for v in (plain, restored)]
     assert noise[1] < 1.1 * noise[0]
@@ -208,6 +220,8 @@ def test_restoring_spikes_at_least_halves_the_error_of_their_peaks_and_adds_no_n
         (white(1.0), {"p": 3}, "up to 2"),
         (white(1.0), {"window": 1e-3}, "window of 0.001 s"),
         (white(1.0), {"model": "cable"}, "Unknown model"),
+        (white(1.0), {"electrode": "glass"}, "patch"),
+        (white(1.0), {"amplifier": 3}, "multiclamp"),
     ],
 )
 def test_what_cannot_be_fitted_says_why(current, options, cause):
@@ -248,12 +262,8 @@ def test_another_recording_is_refused():
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["neutralised", "no-neutralisation"])
 def test_hardware_model_cell(recordings, name):
-    """Oláh, Tarcsay and Brunner (2021): 10 MΩ, then 500 MΩ, on a MultiClamp 700B."""
-    voltage = np.loadtxt(recordings / "model-cell" / f"{name}.dat") * 1e-3
-    times = np.arange(voltage.size) * 4e-6
-    current = np.where((times >= 9.167e-3) & (times < 12.167e-3), -2e-10, 0)
-    fit = aec.fit_electrode(aec.Recording(voltage, current, 4e-6))
-    assert fit.electrode_resistance[0] == pytest.approx(10e6, rel=0.2)
+    fit = aec.fit_electrode(public.model_cell(recordings, name))
+    assert fit.electrode_resistance[0] == pytest.approx(10e6, rel=0.1)
     assert fit.membrane_resistance[0] == pytest.approx(500e6, rel=0.05)
     # The transient is up to 10 mV; the cell itself moves 25 µV in a sample.
     assert np.abs(np.diff(fit.compensate().voltage)).max() < 5e-4
@@ -261,13 +271,10 @@ def test_hardware_model_cell(recordings, name):
 
 @pytest.mark.slow
 def test_brian_recording_agrees_with_its_authors_but_for_the_resistance(recordings):
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)  # the files were written by Python 2
-        raw, current, theirs = (
-            np.load(recordings / "brian" / f"{name}.npy")
-            for name in ("trace", "current", "compensatedtrace")
-        )
-    fit = aec.fit_electrode(aec.Recording(raw, current, DT))
+    rec, theirs = public.brian(recordings)
+    automatic, current = aec.fit_electrode(rec), rec.current
+    assert abs(automatic.electrode_resistance[0] - 32.9e6) < 2 * automatic.resistance_uncertainty[0]
+    fit = aec.fit_electrode(rec, model="rc")
     difference = fit.compensate().voltage - theirs
     assert 20e6 < fit.electrode_resistance[0] < 35e6
     assert np.sqrt(np.mean(difference**2)) < 1e-3
@@ -276,3 +283,127 @@ def test_brian_recording_agrees_with_its_authors_but_for_the_resistance(recordin
     weights = np.linalg.lstsq(lagged[30:], difference[30:], rcond=None)[0]
     assert weights.sum() == pytest.approx(32.9e6 - fit.electrode_resistance[0], abs=3e6)
     assert np.std((difference - lagged @ weights)[30:]) < 0.2 * difference.std()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("case", "kind", "count", "median"),
+    [
+        (accuracy.noise_on_tree, "patch", 7, 0.08),
+        (accuracy.noise_on_tree, "sharp", 5, 0.03),
+        (accuracy.firing_tree, "patch", 2, 0.08),
+        (accuracy.steps_on_tree, "sharp", 3, 0.05),
+    ],
+)
+def test_on_trees(case, kind, count, median):
+    errors, sds, warned = np.array(accuracy.outcomes(case, kind, range(1000, 1000 + count))).T
+    assert np.median(errors) < median
+    assert np.mean(errors < 2 * sds) >= 0.8
+    assert warned[errors > 0.15].all()
+
+
+@cache
+def on_a_tree():
+    tree = replace(draw_tree("patch", 4), re=15e6, cp=3e-12)
+    return tree, tree.record(coloured(2.0, 5e-5, 2e-10), 5e-5)
+
+
+@pytest.mark.slow
+def test_a_simple_model_on_a_tree_says_how_far_off_it_may_be():
+    tree, rec = on_a_tree()
+    fit = aec.fit_electrode(rec, 2.0, model="rc")
+    (re,), (sd,) = fit.electrode_resistance, fit.resistance_uncertainty
+    assert 0.15 * tree.re < re - tree.re < 2 * sd
+    (finding,) = (f for f in fit.findings if f.code == "settings_disagree")
+    assert finding.severity == "warning" and quantity(re, "MΩ", sd) in finding.message
+
+
+@pytest.mark.slow
+def test_the_calibration_from_a_tree_has_its_network_and_settings(tmp_path):
+    tree, rec = on_a_tree()
+    fit = aec.fit_electrode(rec, electrode="patch", amplifier={})
+    cal = aec.Calibration.load(fit.calibration().save(tmp_path / "fitted.ma"))
+    assert fit.settings["electrode"] == cal.settings["electrode"] == "patch"
+    assert cal._circuit["network"]["model"]["cell"] == "tree"
+    assert cal.electrode_resistance == pytest.approx(fit.electrode_resistance[-1])
+    assert tree.trace_error(cal) < 0.03
+
+
+def family(circuits, dt=DT, edges=(0.1, 0.2, 0.1)):
+    shape = np.repeat([0.0, 1.0, 0.0], np.round(np.array(edges) / dt).astype(int))
+    sizes = np.resize([-3e-10, 2e-10, -1e-10], len(circuits))
+    return [c.record(sizes[k] * shape, dt, seed=k) for k, c in enumerate(circuits)]
+
+
+@pytest.mark.slow
+def test_sweeps_share_one_electrode_and_a_useless_one_costs_nothing():
+    sweeps = family([Circuit()] * 4)
+    tiny = Circuit().record(sweeps[0].current / 300, seed=9)
+    flat, dead = Circuit().record(np.zeros(4000)), replace(tiny, current=sweeps[0].current)
+    *fits, no_stimulus, no_response = aec.fit_sweeps([*sweeps, tiny, flat, dead])
+    assert len({fit.electrode_resistance[0] for fit in fits}) == 1
+    assert median_error(fits[0], 70e6) < 0.02
+    assert isinstance(no_stimulus, aec.CalibrationError)
+    assert isinstance(no_response, aec.CalibrationError)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("later", [85e6, 250e6])
+def test_an_electrode_that_changes_between_sweeps_is_followed(later):
+    truth = np.repeat([70e6, later], 3)
+    fits = aec.fit_sweeps(family([Circuit(re=re) for re in truth]))
+    np.testing.assert_allclose([fit.electrode_resistance[0] for fit in fits], truth, rtol=0.03)
+    assert "electrode_changed" in codes(fits[0])
+
+
+@pytest.mark.slow
+def test_steps_on_the_edges_of_windows():
+    (rec,) = family([Circuit()], edges=(0.5, 0.5, 0.5))
+    assert median_error(aec.fit_electrode(rec, window=0.5), 70e6) < 0.03
+
+
+@pytest.mark.slow
+def test_the_noise_of_a_current_monitor_does_not_hide_the_electrode():
+    rng = np.random.default_rng(0)
+    sweeps = [
+        replace(rec, current=rec.current + rng.normal(0, 5e-12, len(rec)))
+        for rec in family([Circuit()] * 3)
+    ]
+    assert median_error(aec.fit_sweeps(sweeps)[0], 70e6) < 0.03
+
+
+@pytest.mark.slow
+def test_the_shortest_recording():
+    assert median_error(aec.fit_electrode(Circuit().record(white(0.02))), 70e6) < 0.03
+
+
+@pytest.mark.slow
+def test_real_steps_give_a_pipette_or_nothing(recordings):
+    """Voltage clamp in the minutes before, and the jump at the edges, put Re at 10 to 50 MΩ."""
+    sweeps = public.sweeps(recordings / "steps" / "17o05028_ic_steps.abf")
+    together = aec.fit_sweeps(sweeps, electrode="patch")
+    alone = [aec.fit_sweeps([sweep])[0] for sweep in sweeps[::5]]
+    assert sum(isinstance(fit, aec.ElectrodeFit) for fit in together) >= 14
+    for fit in together + alone:
+        if isinstance(fit, aec.ElectrodeFit):
+            re, sd = (
+                v[fit.determined] for v in (fit.electrode_resistance, fit.resistance_uncertainty)
+            )
+            assert ((re > 10e6) & (re < 50e6)).all() and np.nanmax(fit.membrane_tau) < 0.31
+            (finding,) = (f for f in fit.findings if f.code == "ambiguous")
+            assert quantity(re[0], "MΩ", sd[0]) in finding.message
+
+
+@pytest.mark.slow
+def test_real_steps_with_a_balanced_bridge_are_refused(recordings):
+    sweeps = public.sweeps(recordings / "abf" / "File_axon_5.abf")
+    for found in aec.fit_sweeps(sweeps) + aec.fit_sweeps(sweeps[:1]):
+        assert isinstance(found, aec.CalibrationError)
+
+
+@pytest.mark.slow
+def test_one_cell_with_too_much_bridge_gives_one_negative_resistance(recordings):
+    fits = [aec.fit_electrode(public.gif(recordings, name)) for name in public.GIF[:2]]
+    found = [np.nanmedian(fit.electrode_resistance) for fit in fits]
+    assert found == pytest.approx([-8e6] * 2, abs=2.5e6)
+    assert all("bridge_on" in codes(fit) for fit in fits)

@@ -14,8 +14,8 @@ from ..._equations.codegen import compile_statements
 from ..._equations.expressions import to_node
 from ..._equations.parser import CONSTANTS, STATEFUL, EquationError, Equations, parse, suggestion
 from ..._errors import InputError
-from .._circuit import Circuit
-from .models import FILTER_ORDER, Chain, FitModel, PassiveParameters, advanced
+from .chain import Chain, advanced
+from .models import FitModel, PassiveParameters
 from .rosenbrock import MAX_STATES, integrate, settle
 
 _SUBSTEP = 12.5e-6  # s
@@ -77,14 +77,13 @@ class CircuitModel(FitModel):
         address, slots = self._at_rest(values, float(current[0]))
         parts = min(math.ceil(dt / _SUBSTEP - 1e-6), 16)
         fine = integrate(address, slots, self._size, np.array(current), dt, parts, electrode)
-        fine -= chain.bridge * np.repeat(current, parts)
-        # Each substep's mean passes the filter and the delay as if it were held.
-        step = dt / parts
-        first = math.floor(chain.delay / step)
-        wire = Circuit(np.ones(1), np.full(1, 1e-9), chain.filter_delay, FILTER_ORDER, chain.delay)
-        weights = wire.taps(first, math.ceil(6 * chain.filter_delay / step) + 3, step)
-        seen = np.convolve(fine - fine[0], weights / weights.sum())[: fine.size]
-        return chain.overshoot(advanced(seen, -first)[::parts] + fine[0])
+        # Each substep's mean passes the amplifier as if it were held.
+        first, weights = chain.impulse(dt / parts)
+        seen = np.convolve(fine - fine[0], weights)[: fine.size] + fine[0]
+        if chain.bridge:
+            held, weights = np.repeat(current, parts), chain.impulse(dt / parts, lead=False)[1]
+            seen -= chain.bridge * (np.convolve(held - held[0], weights)[: held.size] + held[0])
+        return advanced(seen, -first)[::parts] + chain.unmodelled_response(current)
 
     def figures(self, values: Array, holding: float) -> PassiveParameters:
         n = self._size

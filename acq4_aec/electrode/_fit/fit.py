@@ -2,28 +2,35 @@
 
 from __future__ import annotations
 
-from collections import Counter
-from collections.abc import Callable
-from itertools import pairwise
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
+from itertools import islice, pairwise
+from typing import Any
 
 import numpy as np
 
 from ..._blas import one_thread
 from ..._checks import positive
 from ..._errors import InputError
-from ..._findings import Finding
+from ..._findings import Finding, failed
 from ...recording import Recording, require_recording
-from .. import _artefacts as artefacts
+from .._calibration.amplifier import measured_amplifier
+from .._calibration.result import Calibration
 from .._errors import CalibrationError
-from .models import MODELS, FitModel
-from .pilot import Pilot, pilot_fit
+from .._models.priors import checked_kind
+from . import checks
+from .excerpts import activity, without_monitor_noise
+from .models import MODELS, Departure, FitModel, Ladder, PassiveParameters
+from .reference import Reference, find_reference
 from .result import ElectrodeFit
 from .segment import FitSegment
+from .sharing import share
 from .window import Window, fit_window
 
 _MIN_WINDOW = 0.02
 _MIN_SAMPLES = 200
-_PIPETTE_CAPACITANCE = 40e-12
+_TOKEN = 0.02  # of the activity of a sweep's best window; less is no stimulus to speak of
 
 
 def fit_electrode(
@@ -31,13 +38,16 @@ def fit_electrode(
     window: float = 1.0,
     *,
     p: float = 0.5,
-    model: str | FitModel = "rc",
+    model: str | FitModel = "auto",
+    electrode: str | None = None,
+    amplifier: Calibration | str | Mapping[str, Any] | None = None,
     progress: Callable[[float], object] | None = None,
 ) -> ElectrodeFit:
     """Fit an electrode and a neuron to an ordinary recording, window by window.
 
-    Starting values, the delay between the channels and the amplifier's filter are found from
-    the data.
+    The models of `calibrate` compete on the whole recording for the amplifier, the cell's shape
+    and the electrode. The windows then follow any change. For the sweeps of a file, use
+    `fit_sweeps`.
 
     Parameters
     ----------
@@ -49,9 +59,14 @@ def fit_electrode(
     p : float
         The error is the sum of ``|residual|**p``. Below 1, spikes count for little; 2 is least
         squares.
-    model : {"rc", "dendrite", "two_stage"} or CircuitModel
-        An RC electrode in an RC cell; with a dendritic compartment; with an electrode of two RC
-        stages; or equations of your own.
+    model : {"auto", "rc", "dendrite", "two_stage"} or CircuitModel
+        The circuit that fits best, dendrites included. Or, fitted to each window on its own: an RC
+        electrode in an RC cell; with a dendritic compartment; with an electrode of two RC stages;
+        or equations of your own.
+    electrode : {"patch", "sharp"}, optional
+        The kind of electrode, which settles what the data cannot. By default both are weighed.
+    amplifier : Calibration or "multiclamp", optional
+        What is known of the amplifier's own transient, as in `calibrate`.
     progress : callable, optional
         Called with the fraction done, after each window. It may raise to stop the fit.
 
@@ -63,7 +78,7 @@ def fit_electrode(
     Raises
     ------
     CalibrationError
-        If no window determines the electrode.
+        If the electrode cannot be told from the cell, as when the bridge was balanced.
 
     References
     ----------
@@ -78,54 +93,137 @@ def fit_electrode(
     >>> round(aec.fit_electrode(sweep).electrode_resistance[0].item() / 1e6, -1)
     70.0
     """
-    recording = require_recording(recording).uncompensated()
-    circuit = _chosen(model)
+    (fit,) = fit_sweeps(
+        [recording],
+        window,
+        p=p,
+        model=model,
+        electrode=electrode,
+        amplifier=amplifier,
+        progress=progress,
+    )
+    if isinstance(fit, CalibrationError):
+        raise fit
+    return fit
+
+
+def fit_sweeps(
+    recordings: Iterable[Recording],
+    window: float = 1.0,
+    *,
+    p: float = 0.5,
+    model: str | FitModel = "auto",
+    electrode: str | None = None,
+    amplifier: Calibration | str | Mapping[str, Any] | None = None,
+    progress: Callable[[float], object] | None = None,
+) -> list[ElectrodeFit | CalibrationError]:
+    """Fit the sweeps of one cell with one electrode, unless the data show that it changed.
+
+    A step tells little on its own, so this is the way to fit a family of steps. Sweeps share an
+    electrode only if they have the same rate and signal path.
+
+    Parameters
+    ----------
+    recordings : iterable of Recording
+        In the order in which they were recorded.
+    window, p, model, electrode, amplifier, progress
+        As in `fit_electrode`.
+
+    Returns
+    -------
+    list of ElectrodeFit or CalibrationError
+        For each sweep its fit, or else the reason why it has none.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import acq4_aec as aec
+    >>> rig = aec.rigs.VirtualRig("sharp", seed=1)  # a 70 MΩ electrode
+    >>> steps = [np.repeat([0, size, 0], 2000) for size in (-2e-10, -1e-10, 1e-10)]
+    >>> fits = aec.fit_sweeps(rig.record(step, 1e-4) for step in steps)
+    >>> [round(fit.electrode_resistance[0].item() / 1e6, -1) for fit in fits]
+    [70.0, 70.0, 70.0]
+    """
+    if not isinstance(recordings, Iterable):
+        raise InputError(f"Give a list of recordings, not a {type(recordings).__name__}.")
+    sweeps = [require_recording(each).uncompensated() for each in recordings]
+    if not (isinstance(model, FitModel) or (isinstance(model, str) and model in MODELS)):
+        raise InputError(
+            f"Unknown model {model!r}. Choose from {', '.join(MODELS)}, "
+            "or give equations as CircuitModel(equations, name=value, ...)."
+        )
     if not positive("p", p) <= 2:
         raise InputError(f"p is {p:g}. Give a value up to 2; 0.5 suits a spiking cell.")
-    edges = _edges(recording, positive("window", window))
-    # A trial step may take a user's equations to infinity; the fit then rejects that step.
-    with one_thread(), np.errstate(all="ignore"):
-        pilot = _pilot(recording, edges, circuit, p)
-        windows: list[Window] = []
-        last = None
-        for start, stop in pairwise(edges):
-            windows.append(fit_window(FitSegment(recording, start, stop), circuit, pilot, p, last))
-            last = last if windows[-1].problem else windows[-1]
-            if progress:
-                progress(stop / len(recording))
-    findings = pilot.findings + _findings(recording, windows)
-    if last is None:
-        raise CalibrationError(findings)
-    return ElectrodeFit(
-        recording=recording,
-        settings={"window": float(window), "p": float(p), "model": circuit.describe()},
-        findings=tuple(findings),
-        _model=circuit,
-        _chain=pilot.chain,
-        _edges=tuple(edges),
-        _windows=tuple(windows),
-    )
+    settings = {
+        "window": positive("window", window),
+        "p": float(p),
+        "model": model if isinstance(model, str) else model.describe(),
+        "electrode": checked_kind(electrode),
+    }
+    done, total = 0, sum(map(len, sweeps))
+
+    def advance(samples: int) -> None:
+        nonlocal done
+        done += samples
+        if progress:
+            progress(done / total)
+
+    found: dict[int, ElectrodeFit | CalibrationError] = {}
+    for group in _groups(sweeps):
+        settings["amplifier"] = measured_amplifier(amplifier, sweeps[group[0]])
+        clean = dict(zip(group, without_monitor_noise([sweeps[k] for k in group]), strict=True))
+        for k in group:
+            if fault := _unusable(clean[k]):
+                found[k] = CalibrationError([fault])
+                advance(len(clean.pop(k)))
+        if clean:
+            # A trial step may take a user's equations to infinity; the fit then rejects that step.
+            with one_thread(), np.errstate(all="ignore"):
+                raw = [sweeps[k] for k in clean]
+                fits = _fit_together(raw, list(clean.values()), model, settings, advance)
+            found |= zip(clean, fits, strict=True)
+    return [found[k] for k in range(len(sweeps))]
 
 
-def _chosen(model: object) -> FitModel:
-    if isinstance(model, FitModel):
-        return model
-    if isinstance(model, str) and model in MODELS:
-        return MODELS[model]
-    raise InputError(
-        f"Unknown model {model!r}. Choose from {', '.join(MODELS)}, "
-        "or give equations as CircuitModel(equations, name=value, ...)."
-    )
+def _groups(sweeps: Sequence[Recording]) -> list[list[int]]:
+    """The indices of the sweeps that went through one signal path."""
+    groups: list[list[int]] = []
+    for index, sweep in enumerate(sweeps):
+        for group in groups:
+            first = sweeps[group[0]]
+            if first.signal_path == sweep.signal_path and math.isclose(first.dt, sweep.dt):
+                group.append(index)
+                break
+        else:
+            groups.append([index])
+    return groups
 
 
-def _edges(recording: Recording, window: float) -> list[int]:
-    shortest = max(_MIN_WINDOW, _MIN_SAMPLES * recording.dt)
-    if recording.duration < shortest:
+def _shortest(recording: Recording) -> float:
+    return max(_MIN_WINDOW, _MIN_SAMPLES * recording.dt)
+
+
+def _unusable(recording: Recording) -> Finding | None:
+    if recording.duration < (shortest := _shortest(recording)):
         message = (
             f"The recording is too short: {recording.duration * 1e3:g} ms, where at least "
             f"{shortest * 1e3:g} ms is needed."
         )
-        raise CalibrationError([Finding("too_short", "error", message)])
+        return Finding("too_short", "error", message)
+    if np.ptp(recording.current) < 1e-15:
+        message = (
+            f"There is no stimulus: the current stays at {recording.current[0] * 1e12:.4g} pA, "
+            "so the electrode cannot be measured. Check that the right sweep and channel were read."
+        )
+        return Finding("weak_stimulus", "error", message)
+    if not np.ptp(recording.voltage):
+        message = "The voltage is constant. The input was saturated or not connected."
+        return Finding("clipped", "error", message)
+    return None
+
+
+def _edges(recording: Recording, window: float) -> list[int]:
+    shortest = _shortest(recording)
     if window < 2 * shortest and window < recording.duration:
         raise InputError(
             f"A window of {window:g} s is too short. Give at least {2 * shortest:g} s."
@@ -135,78 +233,91 @@ def _edges(recording: Recording, window: float) -> list[int]:
     return [index * size for index in range(count)] + [len(recording)]
 
 
-def _pilot(recording: Recording, edges: list[int], model: FitModel, p: float) -> Pilot:
-    """Find the amplifier in the window whose current changes most."""
-    changes = [np.sum(np.diff(recording.current[a:b]) ** 2) for a, b in pairwise(edges)]
-    index = int(np.argmax(changes))
-    if changes[index] < 1e-30:
-        message = (
-            f"There is no stimulus: the current stays at {recording.current[0] * 1e12:.4g} pA, "
-            "so the electrode cannot be measured. Check that the right sweep and channel were read."
+def _fit_together(
+    raw: Sequence[Recording],
+    sweeps: Sequence[Recording],
+    chosen: str | FitModel,
+    settings: Mapping[str, Any],
+    advance: Callable[[int], None],
+) -> list[ElectrodeFit | CalibrationError]:
+    """Fit `sweeps`, which are the `raw` ones without the noise of a current monitor."""
+    edges = [_edges(sweep, settings["window"]) for sweep in sweeps]
+    try:
+        known = {name: settings[name] for name in ("electrode", "amplifier")}
+        reference = find_reference(sweeps, edges, known)
+    except CalibrationError as refusal:
+        advance(sum(map(len, sweeps)))
+        return [refusal] * len(sweeps)
+    automatic, chain = Departure(reference.network), reference.chain
+    model: FitModel = automatic
+    if chosen != "auto":
+        chain = chain.of_no_resistance()
+        model = Ladder(chosen, reference.network) if isinstance(chosen, str) else chosen
+    shared = automatic.figures(np.zeros(4), 0.0)
+    # Without a cell, a chosen model starts from one that is too small to matter.
+    starts = model.start(PassiveParameters(*shared[:2], shared[2] or 1e5, shared[3] or 0.01))
+
+    places = [(k, *span) for k in range(len(sweeps)) for span in pairwise(edges[k])]
+    windows: list[Window] = []
+    last, stepped = None, []
+    for k, start, stop in places:
+        stretch = FitSegment(sweeps[k], start, stop)
+        windows.append(fit_window(stretch, model, chain, starts, settings["p"], last))
+        last = last if windows[-1].problem else windows[-1]
+        stepped.append(stretch.stepped)
+        advance(stop - start)
+
+    measured = np.array([_overlaps(place, reference) for place in places])
+    if model is automatic:
+        activities = np.array([activity(sweeps[k], start, stop) for k, start, stop in places])
+        most = np.maximum.reduceat(activities, np.cumsum([0] + [len(e) - 1 for e in edges[:-1]]))
+        wanted = activities > _TOKEN * most[[k for k, _, _ in places]]
+        windows, changed = share(windows, automatic, reference, measured, wanted, np.array(stepped))
+        common = reference.findings + checks.changed(windows, reference.chain) * changed
+    else:
+        windows, common = _beside_reference(windows, measured, reference, shared)
+        changed = True
+
+    found: list[ElectrodeFit | CalibrationError] = []
+    remaining = iter(windows)
+    for recording, own_edges in zip(raw, edges, strict=True):
+        own = tuple(islice(remaining, len(own_edges) - 1))
+        findings = checks.of_windows(recording, own, steady=not changed)
+        found.append(
+            CalibrationError(findings)
+            if failed(findings)
+            else ElectrodeFit(
+                recording=recording,
+                settings=settings,
+                findings=(*common, *findings),
+                _model=model,
+                _chain=chain,
+                _edges=tuple(own_edges),
+                _windows=own,
+                _sweeps=len(sweeps),
+            )
         )
-        raise CalibrationError([Finding("weak_stimulus", "error", message)])
-    found = pilot_fit(recording, FitSegment(recording, edges[index], edges[index + 1]), model, p)
-    if isinstance(found, Finding):
-        raise CalibrationError([found])
     return found
 
 
-def _findings(recording: Recording, windows: list[Window]) -> list[Finding]:
-    findings = []
-    problems = Counter(window.problem for window in windows if window.problem)
-    if problems.total() == len(windows):
-        message = (
-            f"The electrode cannot be determined: {' or '.join(problems)}. It takes a current with "
-            "fast changes, recorded with the bridge off. A longer window may help."
-        )
-        return [Finding("weak_stimulus", "error", message)]
-    if problems:
-        message = (
-            f"{problems.total()} of {len(windows)} windows cannot determine the electrode "
-            f"({' or '.join(problems)}). Their figures are NaN, and they are compensated with the "
-            "nearest window that can."
-        )
-        findings.append(Finding("undetermined", "warning", message))
-    if clipped := int(artefacts.at_rails(recording.voltage).sum()):
-        message = (
-            f"{clipped} samples sit at the limit of the input range, where the compensated "
-            "potential is wrong."
-        )
-        findings.append(Finding("clipped", "warning", message))
+def _overlaps(place: tuple[int, int, int], reference: Reference) -> bool:
+    """Whether the reference was measured on the middle of an excerpt within this window."""
+    sweep, start, stop = place
+    return any(k == sweep and start <= (a + b) // 2 < stop for k, a, b in reference.measured_on)
+
+
+def _beside_reference(
+    windows: Sequence[Window], measured: Any, reference: Reference, shared: PassiveParameters
+) -> tuple[list[Window], list[Finding]]:
+    """A chosen model's windows, whose uncertainty takes in its distance from the reference."""
     good = [window for window in windows if not window.problem]
-    share = float(np.median([w.uncertainty / w.figures.electrode_resistance for w in good]))
-    if share > 0.1:
-        message = (
-            f"The resistance is uncertain by {share:.0%} in a typical window. "
-            "Use a longer window, and p of 0.5 if the cell fires."
-        )
-        findings.append(Finding("weak_stimulus", "warning", message))
-    if spikes := sum(window.spikes for window in good):
-        message = (
-            f"The cell fired {spikes} spike(s). Re holds, but Rm and τm describe the firing cell, "
-            "and can be several times those at rest."
-        )
-        findings.append(Finding("spiking", "info", message))
-    figures = [window.figures for window in good]
-    ratio = float(np.median([f.electrode_tau / (f.membrane_tau or np.inf) for f in figures]))
-    if ratio > 0.1:
-        message = (
-            f"The electrode is only {1 / ratio:.1f} times faster than the membrane, so the two are "
-            "hard to tell apart. Check the result on the spikes, with quality_coefficient."
-        )
-        findings.append(Finding("slow_electrode", "warning", message))
-    capacitance = float(np.median([f.electrode_tau / f.electrode_resistance for f in figures]))
-    tau = float(np.median([f.electrode_tau for f in figures]))
-    if np.median([f.membrane_resistance / f.electrode_resistance for f in figures]) < 0.01:
-        message = (
-            "No membrane shows beside the electrode. Unless this is the bath, the cell itself was "
-            "taken for the electrode, as happens when the bridge is balanced: do not compensate."
-        )
-        findings.append(Finding("no_cell", "warning", message))
-    elif capacitance > _PIPETTE_CAPACITANCE or tau > 1e-3:
-        message = (
-            f"At {tau * 1e3:.2g} ms and {capacitance * 1e12:.0f} pF this is a slow pipette. If the "
-            "bridge was balanced, these are the cell's dendrites: leave the trace as it is."
-        )
-        findings.append(Finding("ambiguous", "warning", message))
-    return findings
+    basis = [w for w, used in zip(windows, measured, strict=True) if used and not w.problem] or good
+    if not basis:
+        return list(windows), []
+    own = float(np.median([window.figures.electrode_resistance for window in basis]))
+    own -= reference.chain.bridge
+    automatic = shared.electrode_resistance + reference.chain.added_resistance
+    doubt = math.hypot(own - automatic, reference.error)
+    error = math.hypot(np.median([window.uncertainty for window in basis]), doubt)
+    findings = checks.beside_reference(reference.findings, own, error, automatic, reference.error)
+    return [replace(w, uncertainty=math.hypot(w.uncertainty, doubt)) for w in windows], findings

@@ -18,8 +18,9 @@ from .._artefacts import robust_sd
 
 _STEP = 1e-5
 _MAX_MOVE = 0.7  # of any value in one iteration
-_STALE = 0.1  # move after which derivatives are taken again
+_STALE = 0.25  # move after which derivatives are taken again
 _ITERATIONS = 30
+_SETTLED = 4.0  # gain in χ²; the step after such a one is far within the noise
 
 
 @dataclass(frozen=True)
@@ -32,13 +33,27 @@ class Rows:
 
     def pair(self, signal: Array) -> tuple[Array, Array]:
         """Return a signal at the rows, and one lag before them."""
+        means = signal[: self.size // self.width * self.width]
         if self.width > 1:
-            signal = np.convolve(signal, np.full(self.width, 1 / self.width))
-        first = self.width - 1
-        return (
-            signal[first + self.lag : self.size : self.width],
-            signal[first : self.size - self.lag : self.width],
-        )
+            means = means.reshape(-1, self.width) @ np.full(self.width, 1 / self.width)
+        back = self.lag // self.width
+        return means[back:], means[:-back]
+
+
+@dataclass(frozen=True)
+class RowsAtSteps(Rows):
+    """Only the samples around some `steps`, each less the trend of the `before` up to it."""
+
+    steps: tuple[int, ...]
+    before: int
+
+    def pair(self, signal: Array) -> tuple[Array, Array]:
+        ticks = np.arange(self.size) - self.before
+        near = signal[np.add.outer(self.steps, ticks)]
+        slopes, levels = np.polyfit(ticks[: self.before], near[:, : self.before].T, 1)
+        near = near - levels[:, None] - slopes[:, None] * ticks
+        now, earlier = zip(*(Rows.pair(self, each) for each in near), strict=True)
+        return np.concatenate(now), np.concatenate(earlier)
 
 
 @dataclass(frozen=True)
@@ -53,7 +68,6 @@ class Optimum:
     disagreement: Array
     scatter: float
     errors: Array
-    transient: Array
 
 
 def loss(errors: Array, scatter: float, p: float) -> float:
@@ -74,8 +88,6 @@ class Problem:
         From values to the model's voltage at every sample of the stretch.
     centre, spread : ndarray
         A weak normal prior, which only matters for values that the window cannot determine.
-    transient : int
-        How many weights of `Chain.transient` to fit as well.
     """
 
     def __init__(
@@ -86,49 +98,41 @@ class Problem:
         p: float,
         centre: Array,
         spread: Array | float,
-        transient: int = 0,
     ) -> None:
         self._respond, self._rows, self._p, self._size = respond, rows, p, centre.size
-        self._now, self._before = rows.pair(voltage - np.median(voltage))
+        self._now, self._before = rows.pair(
+            voltage - np.median(voltage[:: 1 + voltage.size // 1500])
+        )
         self._floor = max(1e-4 * float(np.std(self._now - self._before)), 1e-7)
-        # The unknowns are the model's values, then a and c (V), then the transient's weights.
-        self._centre = np.concatenate([centre, [1.0, 0.0], np.zeros(transient)])
-        spreads = [np.broadcast_to(spread, centre.shape), np.ones(2), np.full(transient, 10.0)]
-        self._precision = np.concatenate(spreads) ** -2.0
+        # The unknowns are the model's values, then a and c (V).
+        self._centre = np.append(centre, [1.0, 0.0])
+        self._precision = np.append(np.broadcast_to(spread, centre.shape), np.ones(2)) ** -2.0
         self._derived: tuple[Array, Array] | None = None
 
-    def _model(self, unknowns: Array) -> tuple[Array, Array, Array]:
-        plain = self._respond(unknowns[: self._size])
-        whole = slopes = plain
-        if (weights := unknowns[self._size + 2 :]).size:
-            slopes = np.diff(plain, prepend=plain[0])
-            whole = plain + np.convolve(slopes, weights)[: plain.size]
-        now, before = self._rows.pair(whole)
+    def _model(self, unknowns: Array) -> tuple[Array, Array]:
+        now, before = self._rows.pair(self._respond(unknowns[: self._size]))
         level = before.mean()  # any offset is c's; taking it out keeps a and c apart
-        return now - level, before - level, slopes
+        return now - level, before - level
 
-    def _errors(self, unknowns: Array, model: tuple[Array, Array, Array]) -> Array:
+    def _errors(self, unknowns: Array, model: tuple[Array, Array]) -> Array:
         a, c = unknowns[self._size : self._size + 2]
         return self._now - model[0] - a * (self._before - model[1]) - c
 
     def _cost(self, unknowns: Array, errors: Array, scatter: float) -> float:
         return loss(errors, scatter, self._p) + self._precision @ (unknowns - self._centre) ** 2
 
-    def _jacobian(self, unknowns: Array, model: tuple[Array, Array, Array]) -> Array:
+    def _jacobian(self, unknowns: Array, model: tuple[Array, Array]) -> Array:
         """Minus the derivative of the errors, one unknown to a row."""
         a = unknowns[self._size]
-        shape = np.delete(unknowns, [self._size, self._size + 1])
+        shape = unknowns[: self._size]
         # The model's derivatives are the costly part, and change little over a small move.
         if self._derived is None or np.abs(shape - self._derived[0]).max() > _STALE:
             nudged = unknowns + _STEP * np.eye(self._size, unknowns.size)
-            changes = np.array([self._model(row)[:2] for row in nudged]) - model[:2]
+            changes = np.array([self._model(row) for row in nudged]) - model
             self._derived = shape, changes / _STEP
         rows = np.empty((unknowns.size, self._now.size))
         rows[: self._size] = self._derived[1][:, 0] - a * self._derived[1][:, 1]
         rows[self._size], rows[self._size + 1] = self._before - model[1], 1.0
-        for lag in range(unknowns.size - self._size - 2):
-            now, before = self._rows.pair(np.pad(model[2], (lag, 0)))
-            rows[self._size + 2 + lag] = now - a * before - (1 - a) * before.mean()
         return rows
 
     def solve(self, start: Array, iterations: int = _ITERATIONS) -> Optimum | None:
@@ -139,7 +143,7 @@ class Problem:
         if not np.isfinite(errors).all():
             return None
         for _ in range(iterations):
-            scatter = max(robust_sd(errors[:: 1 + errors.size // 3000]), self._floor)
+            scatter = max(robust_sd(errors[:: 1 + errors.size // 1500]), self._floor)
             jacobian = self._jacobian(unknowns, model)
             weighted = jacobian * _weights(errors, scatter, self._p)
             curvature = weighted @ jacobian.T + np.diag(self._precision)
@@ -154,7 +158,7 @@ class Problem:
                 if (gain := cost - self._cost(unknowns + move, left, scatter)) > 0:
                     unknowns, model, errors = unknowns + move, tried, left
                     break
-            if not gain > 1:  # in units of χ²
+            if not gain > _SETTLED:
                 break
         inverse = _solve(curvature, np.eye(len(curvature)), 0.0)[: self._size]
         overlap = math.ceil(self._rows.lag / self._rows.width)
@@ -164,9 +168,8 @@ class Problem:
             unknowns[: self._size],
             inverse[:, : self._size] * overlap,
             pulls @ pulls.T,
-            max(robust_sd(errors), self._floor),
+            max(robust_sd(errors[:: 1 + errors.size // 1500]), self._floor),
             errors,
-            unknowns[self._size + 2 :],
         )
 
     def _moves(self, curvature: Array, downhill: Array) -> Iterator[Array]:

@@ -1,54 +1,26 @@
-"""The circuits that the calibration-free fit can use, and the amplifier in front of them."""
+"""The circuits that the calibration-free fit can follow from window to window."""
 
 from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.signal import lfilter
 
 from ..._checks import Array
-from .._circuit import Circuit, ladder_modes
+from .._models import network as at
+from .._models.network import Network
+from .chain import Chain, through
 
-FILTER_ORDER = 4
-
-
-@dataclass(frozen=True)
-class Chain:
-    """What lies between the circuit and the file. It is the same in every window.
-
-    Attributes
-    ----------
-    delay, filter_delay : float
-        Lag between the channels, and the group delay of a Bessel filter (s).
-    bridge : float
-        Resistance that the amplifier subtracted (Ω).
-    transient : tuple of float
-        Weights of successive past slopes of the signal: the amplifier's own overshoot.
-    """
-
-    delay: float
-    filter_delay: float
-    bridge: float = 0.0
-    transient: tuple[float, ...] = ()
-
-    def circuit(self, resistances: Array, taus: Array, membrane: Array | float = 0.0) -> Circuit:
-        """These modes behind the filter and the delay, with the bridge as one more."""
-        if self.bridge:
-            membrane = np.append(0.0, np.broadcast_to(membrane, taus.shape))
-            resistances = np.append(-self.bridge, resistances)
-            taus = np.append(self.filter_delay / 100, taus)
-        return Circuit(resistances, taus, self.filter_delay, FILTER_ORDER, self.delay, membrane)
-
-    def overshoot(self, response: Array) -> Array:
-        """Add the amplifier's own transient to a response."""
-        if not self.transient:
-            return response
-        slopes = np.diff(response, prepend=response[0])
-        return response + np.convolve(slopes, self.transient)[: response.size]
+# The pipette's sections and the cell of each simple model.
+LADDERS: dict[str, tuple[int, Any]] = {
+    "rc": (1, "compact"),
+    "dendrite": (1, "two_compartments"),
+    "two_stage": (2, "compact"),
+}
+MODELS = ("auto", *LADDERS)
+_LONGEST_MEMBRANE = 0.3  # s; beyond the slowest neurons
 
 
 class PassiveParameters(NamedTuple):
@@ -64,6 +36,7 @@ class FitModel(ABC):
     """An electrode in a cell. Its `values` are of order one, such as logarithms."""
 
     name: str
+    spread: Array | float = 1.5  # prior SD of each value: a factor of about 4
 
     @abstractmethod
     def start(self, guess: PassiveParameters) -> list[Array]:
@@ -95,101 +68,108 @@ class FitModel(ABC):
         return self.name
 
 
-class Ladder(FitModel):
-    """RC stages in a row: `stages` of them for the electrode, then the soma, perhaps a dendrite."""
+class NetworkModel(FitModel):
+    """A network behind the amplifier that won the competition."""
 
-    def __init__(self, name: str, stages: int, dendrite: bool) -> None:
-        self.name, self._stages, self._dendrite = name, stages, dendrite
-
-    def start(self, guess: PassiveParameters) -> list[Array]:
-        # After the four figures come the odds of each split, and the dendrite's time constant.
-        extras: list[list[float]] = [[]]
-        if self._stages == 2:
-            extras = [[0.0, 0.0], [1.5, -1.5]]
-        elif self._dendrite:
-            extras = [[0.0, math.log(guess.membrane_tau / ratio)] for ratio in (6, 20)]
-        return [np.append(np.log(guess), extra) for extra in extras]
-
-    def _network(self, values: Array) -> tuple[Array, Array, Array]:
-        """Each node's capacitance, its conductance to the next node, and its leak."""
-        re, tau_e, rm, tau_m = np.exp(values[:4])
-        capacitances, links = [tau_e / re], [1 / re]
-        if self._stages == 2:
-            near, held = 1 / (1 + np.exp(-values[4:6]))
-            links = [1 / (re * near), 1 / (re * (1 - near))]
-            shares = np.array([held, 1 - held])
-            capacitances = list(shares * tau_e / ladder_modes(shares, np.array(links))[0][-1])
-        cell = np.array([1.0])
-        if self._dendrite:
-            # One membrane throughout, so the slowest mode stays τm whatever the coupling.
-            soma = 1 / (1 + math.exp(-values[4]))
-            cell = np.array([soma, 1 - soma])
-            links.append(cell.prod() * tau_m / rm / math.exp(values[5]))
-        leaks = np.append(np.zeros(self._stages), cell / rm)
-        return np.append(capacitances, cell * tau_m / rm), np.append(links, 0.0), leaks
-
-    def modes(self, values: Array) -> tuple[Array, Array, Array]:
-        """Time constants, and each mode's amplitude at the amplifier and at the soma (Ω)."""
-        taus, shapes = ladder_modes(*self._network(values))
-        return taus, shapes[0] ** 2 * taus, shapes[self._stages] * shapes[0] * taus
+    @abstractmethod
+    def network(self, values: Array) -> Network:
+        """Return the whole circuit, amplifier included."""
 
     def respond(
         self, values: Array, chain: Chain, current: Array, dt: float, *, electrode: bool = False
     ) -> Array:
-        taus, whole, soma = self.modes(values)
-        circuit = chain.circuit(whole - soma if electrode else whole, taus)
-        return chain.overshoot(_through(circuit, current, dt))
+        circuit = self.network(values).circuit
+        amplitudes = circuit.electrode if electrode else circuit.resistances
+        return through(circuit, amplitudes, chain, current, dt)
 
     def figures(self, values: Array, holding: float) -> PassiveParameters:
-        re, tau_e, _, tau_m = np.exp(values[:4]).tolist()
-        return PassiveParameters(re, tau_e, float(self.modes(values)[2].sum()), tau_m)
+        network = self.network(values)
+        sizes = network.sizes
+        tau_m, soma, branches = sizes[at.TAU_M], sizes[at.SOMA], sizes[at.BRANCHES]
+        # The input conductance, times τm.
+        charged = soma + branches @ (1 / (1 + sizes[at.CHARGING] / (tau_m or 1.0)))
+        charged += (sizes[at.H_GAIN] - 1) * (soma + branches.sum()) * network.model.h_current
+        return PassiveParameters(
+            float(sizes[at.RESISTANCES].sum()),
+            network.electrode_tau,
+            float(tau_m / charged) if tau_m else 0.0,
+            float(tau_m),
+        )
 
     def parameters(self, values: Array) -> dict[str, float]:
-        capacitances, links, leaks = self._network(values)
-        nodes = ["pipette", "tip"][: self._stages] + ["soma", "dendrite"][: 1 + self._dendrite]
+        network = self.network(values)
+        model, sizes = network.model, network.sizes
         found = {}
-        for node, capacitance, link, leak in zip(nodes, capacitances, links, leaks, strict=True):
-            found[f"{node}_capacitance"] = float(capacitance)
-            if link:
-                found["axial_resistance" if leak else f"{node}_resistance"] = float(1 / link)
-            if leak:
-                found[f"{node}_resistance"] = float(1 / leak)
-        return found
+        nodes = ["pipette", "tip"] if model.sections == 2 else ["pipette"]
+        for name, part in (("capacitance", at.CAPACITANCES), ("resistance", at.RESISTANCES)):
+            each = sizes[part] if model.sections == 2 else [sizes[part].sum()]
+            found |= {f"{node}_{name}": each[k] for k, node in enumerate(nodes)}
+        branches = sizes[at.BRANCHES][: model.branches]
+        for node, capacitance in (("soma", sizes[at.SOMA]), ("dendrite", branches.sum())):
+            if capacitance:
+                found[f"{node}_capacitance"] = capacitance
+                found[f"{node}_resistance"] = sizes[at.TAU_M] / capacitance
+        if model.branches == 1:
+            found["axial_resistance"] = sizes[at.CHARGING.start] / branches[0]
+        return {name: float(value) for name, value in found.items()}
 
     def spike_lag(self, values: Array, holding: float) -> float:
-        capacitances, links, _ = self._network(values)
-        to_tip = (1 / links[: self._stages])[::-1].cumsum()[::-1]
-        return float(capacitances[: self._stages] @ to_tip)
+        sizes = self.network(values).sizes
+        return float(sizes[at.CAPACITANCES] @ sizes[at.RESISTANCES][::-1].cumsum()[::-1])
 
 
-MODELS = {
-    model.name: model
-    for model in (
-        Ladder("rc", 1, False),
-        Ladder("dendrite", 1, True),
-        Ladder("two_stage", 2, False),
-    )
-}
+class Departure(NetworkModel):
+    """The network that won, with its shape held.
+
+    The values are the logarithms of four factors: on the pipette's resistance, on its capacitance,
+    on the membrane's time constant, and on the cell's size.
+    """
+
+    name = "auto"
+    spread = np.array([1.5, 1.0, 0.7, 0.2])  # a cell's conductance changes, and its size hardly
+    ELECTRODE, CELL = slice(0, 2), slice(2, 4)
+
+    def __init__(self, winner: Network) -> None:
+        self._winner = winner
+        self._moves = np.zeros((4, at.SIZE))
+        for row, part in enumerate((at.RESISTANCES, at.CAPACITANCES, at.TAU_M, at.BRANCHES)):
+            self._moves[row, part] = 1.0
+        self._moves[3, at.SOMA] = 1.0
+
+    def start(self, guess: PassiveParameters) -> list[Array]:
+        return [np.zeros(4)]
+
+    def network(self, values: Array) -> Network:
+        return _physical(self._winner.model, self._winner.values + values @ self._moves)
 
 
-def advanced(values: Array, samples: int) -> Array:
-    """Move a signal earlier by `samples` (later if negative), repeating the end that it leaves."""
-    if samples == 0:
-        return values
-    filler = np.full(min(abs(samples), values.size), values[-1 if samples > 0 else 0])
-    return np.concatenate([values[samples:], filler] if samples > 0 else [filler, values[:samples]])
+class Ladder(NetworkModel):
+    """One of `LADDERS`. The values are the logarithms of its parts."""
+
+    def __init__(self, name: str, winner: Network) -> None:
+        self.name, self._winner = name, winner
+        sections, cell = LADDERS[name]
+        self._model = winner.model._replace(sections=sections, cell=cell, h_current=False)
+        self._parts = np.flatnonzero(self._model.present[: at.TAU_M + 1])
+
+    def start(self, guess: PassiveParameters) -> list[Array]:
+        re, tau_e, rm, tau_m = guess
+        cp, cm = tau_e / re, tau_m / rm
+        if self._model.sections == 2:
+            splits = ((0.5, 0.5), (0.8, 0.2))  # the near stage's share of R and of C
+            sets = [[re * r, re * (1 - r), cp * c, cp * (1 - c), cm] for r, c in splits]
+        elif self._model.branches:
+            sets = [[re, cp, cm / 2, tau_m / ratio, cm / 2] for ratio in (3, 10)]
+        else:
+            sets = [[re, cp, cm]]
+        return [np.log([*parts, tau_m]) for parts in sets]
+
+    def network(self, values: Array) -> Network:
+        whole = self._winner.values.copy()
+        whole[self._parts] = values
+        return _physical(self._model, whole)
 
 
-def _through(circuit: Circuit, current: Array, dt: float) -> Array:
-    """Exact response to a held current. Once the filter has settled, each mode is one pole."""
-    first = math.floor(circuit.delay / dt)
-    count = math.ceil(6 * circuit.filter_delay / dt) + 4
-    change = current - current[0]
-    total = np.zeros(current.size)
-    each = circuit.taps(first, count, dt, np.diag(circuit.resistances))
-    for taps, tau in zip(each.T, circuit.taus, strict=True):
-        decay = math.exp(-dt / tau)
-        taps[1:] -= decay * taps[:-1]
-        driven = np.convolve(change, taps)[: current.size]
-        total += lfilter([1.0], [1.0, -decay], driven) if decay > 1e-12 else driven
-    return advanced(total, -first) + current[0] * circuit.resistances.sum()
+def _physical(model: at.Model, values: Array) -> Network:
+    values[at.TAU_M] = min(values[at.TAU_M], math.log(_LONGEST_MEMBRANE))
+    return Network(model, values)

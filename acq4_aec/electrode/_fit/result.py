@@ -16,6 +16,7 @@ from ..._checks import Array, finite
 from ..._errors import InputError, PathMismatchError
 from ..._findings import Finding
 from ..._frozen import FrozenMap
+from ..._json import plain
 from ..._path_match import mismatch
 from ...recording import Recording, require_recording
 from .._artefacts import robust_sd
@@ -23,8 +24,10 @@ from .._calibration.result import Calibration
 from .._compensation import response, subtracted
 from .._full_kernel import KERNEL_LENGTH
 from .._kernel import Kernel
+from .._models.network import stored_circuit
 from .._spike_restoration import filtered_away
-from .models import Chain, FitModel, Ladder
+from .chain import Chain
+from .models import FitModel, NetworkModel
 from .segment import FitSegment
 from .window import Window
 
@@ -38,14 +41,14 @@ _FADE = 0.05  # longest time on each side of an edge over which two windows are 
 class ElectrodeFit:
     """An electrode and a cell over time, one value to a window. Made by `fit_electrode`.
 
-    A window that cannot determine the electrode has NaN in every figure.
+    A window that cannot determine the electrode has NaN for every value.
 
     Attributes
     ----------
     recording : Recording
         The raw recording that was fitted.
     settings : mapping
-        The window, p and model.
+        The window, p, model, electrode and amplifier.
     findings : tuple of Finding
     """
 
@@ -56,6 +59,7 @@ class ElectrodeFit:
     _chain: Chain
     _edges: tuple[int, ...]
     _windows: tuple[Window, ...]
+    _sweeps: int  # how many were fitted together
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "settings", FrozenMap(self.settings))
@@ -75,12 +79,12 @@ class ElectrodeFit:
         """Re (Ω), net of any bridge balance."""
         return (
             self._series([w.figures.electrode_resistance for w in self._windows])
-            - self._chain.bridge
+            + self._chain.added_resistance
         )
 
     @property
     def resistance_uncertainty(self) -> Array:
-        """Standard error of Re (Ω) from noise, given the model and the amplifier."""
+        """Standard error of Re (Ω) from noise, and from telling electrode from cell."""
         return self._series([w.uncertainty for w in self._windows])
 
     @property
@@ -162,10 +166,9 @@ class ElectrodeFit:
         stretch = FitSegment(self.recording, *self._edges[index : index + 2])
         full, electrode = (self._kernel(window, stretch.holding, part) for part in (False, True))
         left = stretch.voltage - response(full, stretch.current, stretch.current[0])[stretch.own]
-        circuit = None
-        if isinstance(self._model, Ladder) and not self._chain.transient:
-            taus, whole, soma = self._model.modes(window.values)
-            circuit = self._chain.circuit(whole, taus, soma)
+        circuit = {}
+        if isinstance(self._model, NetworkModel):
+            circuit = stored_circuit(self._model.network(window.values))
         message = (
             f"The kernel is that of a circuit fitted from {stretch.start * dt:g} to "
             f"{stretch.stop * dt:g} s of an ordinary recording, not a measured one. Before a large "
@@ -175,7 +178,7 @@ class ElectrodeFit:
         return Calibration(
             _electrode=electrode,
             _full=full,
-            _circuit=circuit.as_dict() if circuit else {},
+            _circuit=circuit,
             resistance_uncertainty=window.uncertainty,
             electrode_tau=window.figures.electrode_tau,
             membrane_resistance=window.figures.membrane_resistance,
@@ -185,6 +188,7 @@ class ElectrodeFit:
             noise=robust_sd(left),
             holding=stretch.holding,
             method="fit",
+            settings={name: self.settings[name] for name in ("electrode", "amplifier")},
             findings=(*kept, Finding("fitted", "info", message)),
             signal_path=self.recording.signal_path,
             recording=Recording(
@@ -193,7 +197,7 @@ class ElectrodeFit:
                 dt,
                 holding=stretch.current[stretch.history - 1],
                 signal_path=self.recording.signal_path,
-                provenance={**self.recording.provenance, "fit": dict(self.settings)},
+                provenance={**self.recording.provenance, "fit": plain(self.settings)},
             ),
         )
 
@@ -248,17 +252,17 @@ class ElectrodeFit:
     def _kernel(self, window: Window, holding: float, electrode: bool) -> Kernel:
         """The response to a small pulse: taps, then the rest of the resistance as the tail."""
         dt, figures = self.recording.dt, window.figures
-        lead = max(math.ceil(-self._chain.delay / dt - 1.02), 0)
+        lead = max(math.ceil(-self._chain.delay / dt - 1.02), -self._chain.unmodelled_from, 0)
         fast = max(self.delay, 0) + 3 * self._chain.filter_delay + 10 * figures.electrode_tau
         count = math.ceil((fast if electrode else max(fast, KERNEL_LENGTH)) / dt)
-        count += lead + len(self._chain.transient) + 4
+        count += lead + len(self._chain.unmodelled) + 4
         if electrode and self._model.name != "rc":
             count = max(count, round(KERNEL_LENGTH / 2 / dt))
         current = np.full(count + lead + 4, holding)
         current[lead + 2] += 1e-12
         voltage = self._model.respond(window.values, self._chain, current, dt, electrode=electrode)
         taps = (voltage[2 : count + 2] - voltage[0]) / 1e-12
-        total = figures.electrode_resistance - self._chain.bridge
+        total = figures.electrode_resistance + self._chain.added_resistance
         total += 0.0 if electrode else figures.membrane_resistance
         charged = figures.membrane_resistance * figures.electrode_tau / figures.electrode_resistance
         decay = math.exp(-dt / max(figures.membrane_tau + charged, dt))
@@ -273,7 +277,8 @@ class ElectrodeFit:
         return {
             "method": "fit",
             "resistance": float(np.nanmedian(self.electrode_resistance)),
-            "settings": dict(self.settings),
+            "settings": plain(self.settings),
+            "sweeps": self._sweeps,
             "amplifier": {k: np.asarray(v).tolist() for k, v in asdict(self._chain).items()},
             "times": self.times.tolist(),
             **{

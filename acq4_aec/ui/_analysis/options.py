@@ -72,6 +72,7 @@ class OptionsForm(QtWidgets.QWidget):
             window=self.length.value(),
             p=self.p.value(),
             model=self.model.currentData(),
+            electrode=self.electrode.currentData(),
             restore_spikes=self.restore.isChecked(),
         )
         synapses = {name: field.get() for name, field in self.synapses.items()}
@@ -134,12 +135,15 @@ class OptionsForm(QtWidgets.QWidget):
         self.length = _field("Of each fit", "s", 0.01, 600, 0.1, value=1.0, decimals=2)
         tip = "The error's exponent. Below 1, spikes count for little."
         self.p = _field(tip, "", 0.1, 2, 0.1, value=0.5, decimals=2)
-        models = {"RC": "rc", "Dendrite": "dendrite", "Two-stage": "two_stage"}
+        models = {"Auto": "auto", "RC": "rc", "Dendrite": "dendrite", "Two-stage": "two_stage"}
         self.model = menu("The circuit of electrode and cell", models)
+        kinds = {"Unknown": None, "Patch": "patch", "Sharp": "sharp"}
+        self.electrode = menu("Its kind settles what the recording cannot", kinds)
         self.restore = QtWidgets.QCheckBox("Restore spikes")
         self.restore.setToolTip("Undo the electrode's low-pass filtering of spikes")
         self._row("fit", "Window", self.length, "p", self.p)
-        self._row("fit", "Model", self.model, self.restore)
+        self._row("fit", "Electrode", self.electrode, "Model", self.model)
+        self._row("fit", self.restore)
 
     def _make_spikes(self) -> None:
         self.threshold = _field("Count every peak above this", "mV", -90, 60, 5, "auto")

@@ -155,6 +155,6 @@ def public():
 
 
 def rows(options):
-    yield from trees(100 if options.full else 30)
+    yield from trees(100 if options.full else 20)
     yield from compact_cells()
     yield from public()

@@ -113,7 +113,7 @@ def _can_fit(sweep: StoredSweep) -> str:
 
 
 def _fit(sweep: StoredSweep, options: Options, progress: ShareDone) -> AnalysisResult:
-    fit, compensated = options.fit.apply(sweep.recording, progress)
+    fit, compensated = options.fit.apply(sweep.recording, progress, sweep.shared_fit)
     return AnalysisResult(
         medians(fit),
         asdict(options.fit),

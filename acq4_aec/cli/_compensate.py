@@ -22,7 +22,7 @@ acq4-aec compensate recordings --fit --out results --format nwb
 acq4-aec compensate 003/Clamp1.ma --calibration electrode.ma --out membrane.ma --plot
 acq4-aec compensate v.ibw --current i.ibw --calibration electrode.ma --out membrane.npz"""
 
-_OF_THE_FIT = ("window", "p", "model", "jobs")
+_OF_THE_FIT = ("window", "p", "model", "electrode", "amplifier", "jobs")
 
 
 def register(subparsers: Any) -> None:
@@ -42,6 +42,7 @@ def register(subparsers: Any) -> None:
     add("--resample", action="store_true", help="convert the kernel to the recording's rate")
     add("--bridge", action="store_true", help="subtract a plain resistance instead, to compare")
     _add_fit_options(parser)
+    _options.add_electrode_options(parser)
     _options.add_input_options(parser, "the recording, or with --fit a folder of them")
     _options.add_output_options(
         parser,
@@ -71,7 +72,8 @@ def _add_fit_options(parser: argparse.ArgumentParser) -> None:
         metavar="P",
         help="exponent of the error, up to 2 (default: 0.5)",
     )
-    add("--model", choices=("rc", "dendrite", "two_stage"), help="the circuit (default: rc)")
+    models = ("auto", "rc", "dendrite", "two_stage")
+    add("--model", choices=models, help="the circuit (default: auto, the one that fits best)")
     add(
         "-j",
         "--jobs",

@@ -15,7 +15,7 @@ from .._batch import fit_folder as _batch
 from .._batch.fit_file import FitOptions, fit_file
 from .._batch.process_pool import cores, run_jobs
 from .._errors import FileError, InputError
-from .._units import PASSIVE
+from .._units import PASSIVE, RE, quantity
 from .._viz.fit import report_figure
 from ..io._files import as_path, write_atomically
 from ..io._read import Reader
@@ -29,6 +29,7 @@ _HEADS = tuple(label.heading for label in PASSIVE.values())
 def run_fit(args: argparse.Namespace) -> int:
     """Fit what ``args.file`` names. An ACQ4 folder with ``--sweep`` counts as one file."""
     given = {name: getattr(args, name) for name in ("window", "p", "model", "restore_spikes")}
+    given |= _options.electrode_settings(args)
     options = FitOptions(**{name: value for name, value in given.items() if value is not None})
     source = as_path(args.file)
     is_sequence = any(source.glob("[0-9][0-9][0-9]*/*.ma")) if source.is_dir() else False
@@ -75,7 +76,9 @@ def _print_file(name: str, report: dict[str, Any]) -> None:
     if len(sweeps) == 1:
         print(f"{name}: medians of {len(sweeps[0]['windows']['times'])} window(s)")
         cells = zip(PASSIVE.values(), _parameters(report), strict=True)
-        print_rows({label.name: f"{value} {label.unit}" for label, value in cells})
+        shown = {label.name: f"{value} {label.unit}" for label, value in cells}
+        error = sweeps[0]["resistance_uncertainty"]
+        print_rows(shown | {RE.name: quantity(report["electrode_resistance"], "MΩ", error)})
     else:
         print(f"{name}: {report['fitted']} of {len(sweeps)} sweeps fitted")
         rows = [

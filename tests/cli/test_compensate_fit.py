@@ -6,7 +6,13 @@ import numpy as np
 import pytest
 
 import acq4_aec as aec
+from acq4_aec._batch.analyses import Options
+from acq4_aec._batch.fit_file import FitOptions
+from acq4_aec._batch.run_analysis import analyse
+from acq4_aec._batch.selection import select
 from tests.cli.test_commands import RE, run, save_sweep  # noqa: F401
+from tests.electrode.circuits import Circuit
+from tests.electrode.test_fit import family
 from tests.io.samples import write_acq4
 
 # ruff: noqa: F811
@@ -62,6 +68,19 @@ def test_every_sweep_is_fitted_or_reported(run):
     before = os.listdir()
     assert "no stimulus" in run("compensate", "two.npz", "--fit", "--sweep=0", status=1)
     assert os.listdir() == before
+
+
+@pytest.mark.slow
+def test_the_steps_of_a_file_share_one_electrode_of_the_given_kind(run):
+    sweeps = family([Circuit()] * 3)
+    np.savez("steps.npz", v=[s.voltage for s in sweeps], i=[s.current for s in sweeps], dt=1e-4)
+    report = run("compensate", "steps.npz", "--fit", "--electrode=sharp", "--json")
+    (found,) = {sweep["electrode_resistance"] for sweep in report["sweeps"]}
+    assert found == pytest.approx(70e6, rel=0.02)
+    stored = aec.read("steps_fit.npz", sweep=1).provenance["compensation"]
+    assert (stored["settings"]["electrode"], stored["sweeps"]) == ("sharp", 3)
+    outcomes = analyse(select(Path("steps.npz")), "fit", Options(fit=FitOptions(electrode="sharp")))
+    assert [o.values["electrode_resistance"] for o in outcomes] == pytest.approx([found] * 4)
 
 
 @pytest.mark.parametrize(

@@ -97,7 +97,14 @@ def test_a_fit_is_stored_indexed_and_viewable(manager, view, folder):
     stored = read_compensated(location / "AEC_Clamp1_fit_000.ma")
     np.testing.assert_array_equal(stored.raw, aec.read(location).voltage)
     content = json.loads((location / "AEC_Clamp1_fit_000.json").read_text(encoding="ascii"))
-    assert content["settings"] == {"window": 0.25, "p": 0.5, "model": "rc", "restore_spikes": True}
+    assert content["settings"] == {
+        "window": 0.25,
+        "p": 0.5,
+        "model": "auto",
+        "electrode": None,
+        "amplifier": None,
+        "restore_spikes": True,
+    }
 
     # The fit now serves the other analyses of the raw sweep, and nothing is ever replaced.
     select(manager, view, sweep)
@@ -134,14 +141,14 @@ def test_a_sequence_carries_on_past_bad_sweeps(manager, view, folder):
 @pytest.mark.parametrize("how", ["button", "escape", "close"])
 def test_cancelling_stores_nothing_of_the_sweep_in_hand(manager, view, folder, monkeypatch, how):
     sweep, reached, release = record(manager, folder, "a"), threading.Event(), threading.Event()
-    fit = fit_file.fit_electrode
+    fit = fit_file.fit_sweeps
 
     def held(*args, **options):
         reached.set()
         assert release.wait(60)
         return fit(*args, **options)
 
-    monkeypatch.setattr(fit_file, "fit_electrode", held)
+    monkeypatch.setattr(fit_file, "fit_sweeps", held)
     select(manager, view, sweep)
     view.run.click()
     wait_until(reached.is_set)

@@ -20,6 +20,7 @@ COMPENSATIONS = ("aec", "bridge")
 _SHARE = 0.85  # of the computed limit: nearer to it, the loop rings for long
 _HIGHEST = 1e-4  # S; a kernel that leaves nothing, as in the bath, says no more than this
 _MISFIT = 50.0  # standard errors of Re by which a fitted kernel may be off
+_NETWORK_MISFIT = 4.0  # the same where that error has the doubt between models in it already
 _LEAST_MISFIT = 0.01  # of Re
 TOLERATED_ERROR = 0.1  # of a conductance; a judgement of what would change an experiment's result
 
@@ -151,7 +152,8 @@ def _unseen_error(calibration: Calibration, kernel: Kernel) -> float:
         # Both kernels are a circuit's. Where it misses the amplifier's filter, it is off at the
         # loop's frequencies by far more than the standard error of its resistance.
         least = _LEAST_MISFIT * abs(calibration.electrode_resistance)
-        return float(np.fmax(_MISFIT * calibration.resistance_uncertainty, least))
+        times = _NETWORK_MISFIT if "network" in calibration._circuit else _MISFIT
+        return float(np.fmax(times * calibration.resistance_uncertainty, least))
     full = calibration._full
     late = np.diff(full.taps[full.taps.size // 2 :], 2)
     return float(late.std() * math.sqrt(kernel.taps.size / 6)) if late.size > 4 else 0.0

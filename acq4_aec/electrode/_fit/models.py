@@ -88,7 +88,6 @@ class NetworkModel(FitModel):
         tau_m, soma, branches = sizes[at.TAU_M], sizes[at.SOMA], sizes[at.BRANCHES]
         # The input conductance, times τm.
         charged = soma + branches @ (1 / (1 + sizes[at.CHARGING] / (tau_m or 1.0)))
-        charged += (sizes[at.H_GAIN] - 1) * (soma + branches.sum()) * network.model.h_current
         return PassiveParameters(
             float(sizes[at.RESISTANCES].sum()),
             network.electrode_tau,
@@ -130,7 +129,8 @@ class Departure(NetworkModel):
     ELECTRODE, CELL = slice(0, 2), slice(2, 4)
 
     def __init__(self, winner: Network) -> None:
-        self._winner = winner
+        # A short kernel says little of a slow h current, so each window's τm stands for it.
+        self._winner = Network(winner.model._replace(h_current=False), winner.values)
         self._moves = np.zeros((4, at.SIZE))
         for row, part in enumerate((at.RESISTANCES, at.CAPACITANCES, at.TAU_M, at.BRANCHES)):
             self._moves[row, part] = 1.0

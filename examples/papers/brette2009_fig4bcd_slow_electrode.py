@@ -25,7 +25,7 @@ def main(quick=False):
         seed=0,
     )
     noise = rig.record(stimuli.white_noise(5, DT, 0.5e-9, seed=1), DT)
-    cal, plain = aec.calibrate(noise), aec.calibrate(noise, method="plain")
+    cal, plain = aec.calibrate(noise, electrode="sharp"), aec.calibrate(noise, method="plain")
     print(f"Re is 55 MΩ. Automatic: {cal.electrode_resistance / 1e6:.1f} MΩ; ", end="")
     print(f"the chapter's method: {plain.electrode_resistance / 1e6:.1f} MΩ")
 

@@ -5,6 +5,8 @@ spiking cell and the conductances are ours. Every mode gets the same frozen cond
 is judged against the same cell under an ideal second electrode.
 """
 
+import warnings
+
 import numpy as np
 from _common import COLOURS, label, panels, rms, run, table, trace
 from scipy.ndimage import maximum_filter1d
@@ -25,12 +27,17 @@ def main(quick=False):
         seed=0,
     )
     noise = rig.record(stimuli.white_noise(5, DT, 0.5e-9, seed=1), DT)
-    cal, plain = aec.calibrate(noise, electrode="sharp"), aec.calibrate(noise, method="plain")
+    cal, plain = aec.calibrate(noise), aec.calibrate(noise, method="plain")
     print(f"Re is 55 MΩ. Automatic: {cal.electrode_resistance / 1e6:.1f} MΩ; ", end="")
     print(f"the chapter's method: {plain.electrode_resistance / 1e6:.1f} MΩ")
 
     synapses = aec.ConductanceNoise(ge0=15e-9, gi0=57e-9, sigma_e=6e-9, sigma_i=12e-9, seed=2)
-    loop, duration = aec.Controller(synapses, cal, max_current=10e-9), 1 if quick else 3
+    # So slow an electrode leaves Re, and with it the conductance, uncertain. That is printed.
+    with warnings.catch_warnings(record=True) as doubts:
+        warnings.simplefilter("always", aec.AECWarning)
+        loop, duration = aec.Controller(synapses, cal, max_current=10e-9), 1 if quick else 3
+    for doubt in doubts:
+        print(doubt.message)
     ideal = closed_loop(loop, rig, duration, ideal=True)
     bridge = loop.replace(compensation="bridge", allow_unstable=True)
     runs = {

@@ -50,7 +50,7 @@ def measured_amplifier(given: object, recording: Recording) -> dict[str, list[fl
 def named_amplifier(name: str | PathLike[str] | None) -> Calibration | str | None:
     """Return the `amplifier` that a command or a config names: "multiclamp", or a file."""
     if name is None or str(name).lower() == "multiclamp":
-        return name and "multiclamp"
+        return None if name is None else "multiclamp"
     amplifier_values(calibration := Calibration.load(name))
     return calibration
 

@@ -104,7 +104,7 @@ def plateau_map(
     tails = _TAILS if tail_starts is None else _times("tail_starts", tail_starts)
     lengths = _LENGTHS if kernel_lengths is None else _times("kernel_lengths", kernel_lengths)
     if isinstance(source, Recording):
-        known = {name: options.get(name) for name in ("electrode", "amplifier")}
+        known: dict[str, Any] = {name: options.get(name) for name in ("electrode", "amplifier")}
         cal = calibrate(source, **known)
     else:
         cal = Bench(source, dt, **options).calibrate(positive("duration", duration))

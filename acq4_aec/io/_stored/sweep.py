@@ -58,7 +58,7 @@ def sweep_info(
     amplifier_holding: float = 0.0,
     signal_path: SignalPath | None = None,
     method: str = "aec",
-    restore_spikes: bool = False,
+    restore_spikes: object = False,
     **extra: Any,
 ) -> dict[str, Any]:
     """Return the "AEC" entry of a sweep, made of finite built-in values.

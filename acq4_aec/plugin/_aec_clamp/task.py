@@ -231,7 +231,7 @@ class AECClampTask(DeviceTask):
         data = np.vstack([result.asarray(), result.asarray()[row]])
         info[0]["cols"].append({**info[0]["cols"][row], "name": RAW})
         extra = self._recipes()
-        options = {"restore_spikes": True} if self.dev.restoreSpikes else {}
+        options: dict[str, Any] = {"restore_spikes": True} if self.dev.restoreSpikes else {}
         findings = (*self._signals.clipping(), *settings.shifts, *settings.additions)
         if "calibration_noise" in self._section:
             extra["calibration_sweep"], told = self._calibrate()

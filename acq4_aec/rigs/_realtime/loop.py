@@ -281,7 +281,7 @@ class Loop:
         Calibration
         """
         if isinstance(electrode, str) and kind is None:
-            electrode, kind = 0, electrode
+            kind, electrode = str(electrode), 0
         if isinstance(electrode, str):
             raise InputError(f"With a kind, electrode must be a number, not {electrode!r}.")
         rig = self.rig(board, electrode, cancelled=options.get("cancelled"))

@@ -15,12 +15,16 @@ from .likelihood import TRANSIENTS, Likelihood
 from .network import Batch, Model, Network
 from .priors import FREEDOM, KINDS, Prior, kind_odds, surprise
 
+# These trade time against the chance of missing a model's optimum. With twice the steps and no
+# model given up, the tuning cells give the same resistances.
 _STEPS = 24
+_GRACE = 2  # steps before a model is compared with the others
+_PATIENCE = 6  # steps at its present pace that a model is credited with
+_OUT_OF_REACH = 11.0  # log odds
 _SETTLED = 0.08  # gain in log density that the next step promises
+_FIRST_DAMPING = 3.0  # about a belief's own curvature
 _LONGEST_STEP = 1.5  # of any one parameter, which for most is a factor of 4.5
 _PROBE = 0.1  # share of a step at which its curvature is measured
-_PATIENCE = 6  # steps at its present pace that a model is credited with
-_OUT_OF_REACH = 12.0  # log odds
 
 
 class Start(NamedTuple):
@@ -113,64 +117,68 @@ class _Posterior:
         weighted = rows.transpose(0, 2, 1) * ((FREEDOM + 1) / (FREEDOM + deviations**2))[:, None]
         return _times(weighted, deviations), weighted @ rows
 
+    def step(
+        self, values: Array, which: Any, residuals: Array, slopes: Array, damping: Array
+    ) -> tuple[Array, Array, Array]:
+        """Return a damped step downhill, the gain that it promises, and the curvature.
+
+        Precise data leave long curved valleys, so the step bends with the valley (the geodesic
+        acceleration of Transtrum and Sethna 2012).
+        """
+        misfits, excess = self.data.misfits(residuals)
+        level, across = misfits.argmin(axis=1), slopes.transpose(0, 2, 1)
+        weights = self.data.weights[level] / excess[np.arange(level.size), level, None]
+        weighted = slopes * weights[:, None]
+        gradient, curvature = self.beliefs(values, which)
+        gradient += _times(weighted, residuals)
+        curvature += weighted @ across
+        damped = curvature + damping[:, None, None] * np.eye(at.SIZE)
+        step = -_solved(damped, gradient)
+        promised = -(step * gradient).sum(axis=1) / 2
+        step = _shortened(step, _LONGEST_STEP)
+        ahead = self.data.residuals(self.batch, values + _PROBE * step, which)[:, 0]
+        bend = ((ahead - residuals) / _PROBE - _times(across, step)) / _PROBE
+        turn = _shortened(-_solved(damped, _times(weighted, bend)), np.abs(step).max(axis=1) / 2)
+        return step + turn, promised, curvature
+
 
 def fit_models(data: Likelihood, starts: list[Start], bar: float = -math.inf) -> list[Fit]:
     """Fit each model from its start, by Levenberg and Marquardt's method.
 
-    Precise data leave long curved valleys, so each step bends with the valley (the geodesic
-    acceleration of Transtrum and Sethna 2012). A model is given up once it cannot come near the
-    evidence of the others, or near `bar`.
+    A model is given up once it cannot come near the evidence of the others, or near `bar`.
     """
     models, priors = [start.network.model for start in starts], [start.prior for start in starts]
     posterior = _Posterior(data, models, priors)
     values = np.array([start.network.values for start in starts])
-    scales = np.array([prior.log_scale for prior in priors])
-    reachable = np.full(len(starts), -np.inf)
-    live = np.arange(len(models))
-    damping, unit = np.full(live.size, 3.0), np.eye(at.SIZE)
+    live, damping = np.arange(len(starts)), np.full(len(starts), _FIRST_DAMPING)
+    scales = np.array([prior.log_scale for prior in priors])  # evidence, but for the cost
     with np.errstate(all="ignore"):
         residuals, slopes = posterior.linearised(values, live)
         costs = posterior.cost(values, live, residuals)
         for count in range(_STEPS):
-            here, left, slope = values[live], residuals[live], slopes[live]
-            misfits, excess = data.misfits(left)
-            level = misfits.argmin(axis=1)
-            weights = data.weights[level] / excess[np.arange(live.size), level, None]
-            weighted = slope * weights[:, None]
-            gradient, curvature = posterior.beliefs(here, live)
-            gradient += _times(weighted, left)
-            damping_used = damping[live, None, None]
-            curvature += weighted @ slope.transpose(0, 2, 1) + damping_used * unit
-            step = -_solved(curvature, gradient)
-            promised = -(step * gradient).sum(axis=1) / 2
-            step /= np.maximum(np.abs(step).max(axis=1) / _LONGEST_STEP, 1)[:, None]
-            ahead = data.residuals(posterior.batch, here + _PROBE * step, live)[:, 0]
-            bend = ((ahead - left) / _PROBE - _times(slope.transpose(0, 2, 1), step)) / _PROBE
-            turn = -_solved(curvature, _times(weighted, bend))
-            turn /= np.maximum(np.abs(turn).max(axis=1) / np.abs(step).max(axis=1) / 0.5, 1)[
-                :, None
-            ]
-            trial = here + step + turn
-            new_left, new_slope = posterior.linearised(trial, live)
-            new_costs = posterior.cost(trial, live, new_left)
+            step, promised, curvature = posterior.step(
+                values[live], live, residuals[live], slopes[live], damping[live]
+            )
+            trial = values[live] + step
+            new_residuals, new_slopes = posterior.linearised(trial, live)
+            new_costs = posterior.cost(trial, live, new_residuals)
             gained = costs[live] - new_costs
             better = gained > 0
             moved = live[better]
             values[moved], costs[moved] = trial[better], new_costs[better]
-            residuals[moved], slopes[moved] = new_left[better], new_slope[better]
-            damping[live] = np.where(
-                better,
-                damping[live] * np.where(gained > 0.4 * promised, 0.25, 1),
-                damping[live] * 5 + 3,
-            )
-            if count == 2:
-                scales[live] -= np.linalg.slogdet(curvature - damping_used * unit)[1] / 2
-            hopeless = np.zeros(live.size, dtype=bool)
-            if count >= 2:
-                reachable[live] = scales[live] - costs[live]
-                hope = reachable[live] + _PATIENCE * np.maximum(promised, gained)
-                hopeless = hope < max(reachable.max(), bar) - _OUT_OF_REACH
-            settled = promised * np.maximum(damping[live], 1) ** 0.5 < _SETTLED
+            residuals[moved], slopes[moved] = new_residuals[better], new_slopes[better]
+            eased = damping[live] * np.where(gained > 0.4 * promised, 0.25, 1)
+            damping[live] = np.where(better, eased, 5 * damping[live] + _FIRST_DAMPING)
+
+            behind = np.zeros(live.size)
+            if count == _GRACE:
+                scales[live] -= np.linalg.slogdet(curvature)[1] / 2
+                judged = live
+            if count >= _GRACE:
+                behind = max((scales - costs)[judged].max(), bar) - (scales - costs)[live]
+            hopeless = behind - _PATIENCE * np.maximum(promised, gained) > _OUT_OF_REACH
+            # The less a model counts, the less precisely it is fitted.
+            settled = promised * np.maximum(damping[live], 1) ** 0.5 < _SETTLED * (1 + behind)
             live = live[~hopeless & ~settled & np.isfinite(promised)]
             if not live.size:
                 break
@@ -232,6 +240,10 @@ def _weighed(
         for row, k in enumerate(sound)
         if np.isfinite(evidence[row] + spread[row].sum())
     ]
+
+
+def _shortened(steps: Array, longest: Array | float) -> Array:
+    return steps / np.maximum(np.abs(steps).max(axis=1) / longest, 1)[:, None]
 
 
 def _times(matrices: Array, vectors: Array) -> Array:

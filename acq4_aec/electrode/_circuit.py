@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cache
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -59,11 +58,6 @@ class Circuit:
         """Each mode's amplitude across the electrode (Ω)."""
         return self.resistances - self.membrane
 
-    @property
-    def parts(self) -> Any:
-        """The membrane's modes, as the engine asks for them."""
-        return SimpleNamespace(membrane_modes=self.membrane)
-
     def step(self, times: Array, resistances: NDArray[Any] | None = None) -> Array:
         """Recorded response (Ω) to a unit step of current at time zero."""
         unit_poles, residues, polynomial = _bessel(self.filter_order)
@@ -99,8 +93,8 @@ class Circuit:
         modes = np.array([stored[name] for name in _MODES], dtype=float)
         if stored["imaginary"]:
             modes = modes + 1j * np.array(stored["imaginary"])
-        amplifier = (stored[name] for name in ("filter_delay", "filter_order", "delay"))
-        return cls(modes[0], modes[1], *amplifier, membrane=modes[2])
+        amplifier = {name: stored[name] for name in ("filter_delay", "filter_order", "delay")}
+        return cls(modes[0], modes[1], **amplifier, membrane=modes[2])
 
 
 def ladder_modes(

@@ -324,6 +324,6 @@ def _step_response(kernel: Kernel, size: int, circuit: Circuit | None) -> Array:
     if circuit is None:
         return PchipInterpolator(ticks, measured)(fine)
     # The circuit gives the shape between ticks; only what it misses is interpolated.
-    own = circuit.resistances - circuit.parts.membrane_modes
+    own = circuit.electrode
     missed = PchipInterpolator(ticks, measured - circuit.step(ticks * kernel.dt, own))
     return circuit.step(fine * kernel.dt, own) + missed(fine)

@@ -78,4 +78,7 @@ def amplifier_values(calibration: Calibration) -> dict[str, list[float]]:
             "Calibrate with white noise at 20 kHz or faster, in the bath or on a model cell, with "
             "the bridge off."
         )
-    return {name: [network[name], _OWN[name]] for name in _OWN if name in network}
+    found = {name: [network[name], _OWN[name]] for name in _OWN if name in network}
+    if "command_tau" in found and not calibration.membrane_resistance:
+        found["command_tau"][1] = 0.7  # in the bath it can trade places with the pipette's own lag
+    return found

@@ -15,7 +15,7 @@ from .._full_kernel import Measurement
 from . import network as at
 from .likelihood import Likelihood
 from .network import Network
-from .optimiser import Fit, fit_models
+from .optimiser import Fit, Start, fit_models
 from .priors import Knowledge
 from .search import search
 
@@ -62,7 +62,7 @@ class Competition:
         leading = np.argsort(-odds)[:_SCANNED]
         leading = leading[odds[leading].cumsum() - odds[leading] < _MOST_ODDS]
         scanned = [self.fits[k] for k in leading if self.fits[k].spread > _SHARP_PEAK]
-        starts = []
+        starts: list[Start] = []
         for fit in scanned:
             offsets = _LADDER * min(fit.spread, 0.12)
             starts += map(fit.held, offsets, np.gradient(offsets))

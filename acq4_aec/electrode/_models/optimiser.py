@@ -62,7 +62,7 @@ class Fit:
 
     def log_odds(self, kind: str | None = None) -> float:
         """The evidence under the beliefs about one kind of electrode, or about any."""
-        odds = self._kinds[kind] if kind else np.logaddexp(*self._kinds.values())
+        odds = self._kinds[kind] if kind else np.logaddexp.reduce([*self._kinds.values()])
         return self.evidence + float(odds)
 
     @cached_property
@@ -131,7 +131,7 @@ class _Posterior:
         weighted = slopes * weights[:, None]
         gradient, curvature = self.beliefs(values, which)
         gradient += _times(weighted, residuals)
-        curvature += weighted @ across
+        curvature += _conditioned(weighted @ across)
         damped = curvature + damping[:, None, None] * np.eye(at.SIZE)
         step = -_solved(damped, gradient)
         promised = -(step * gradient).sum(axis=1) / 2
@@ -201,7 +201,7 @@ def _weighed(
     misfits, excess = data.misfits(residuals[:, 0])
     level = misfits.argmin(axis=1)
     weighted = slopes * (data.weights / excess[..., None])[:, :, None]
-    whole = curvature + weighted @ slopes.swapaxes(-1, -2)
+    whole = curvature + _conditioned(weighted @ slopes.swapaxes(-1, -2))
     # How the net resistance follows the parameters.
     present = posterior.batch.present[sound]
     lever = np.zeros(values.shape)
@@ -242,6 +242,11 @@ def _weighed(
     ]
 
 
+def _conditioned(curvature: Array) -> Array:
+    """Keep rounding from making a matrix singular where the data swamp every belief."""
+    return curvature * (1 + 1e-13 * np.eye(at.SIZE))
+
+
 def _shortened(steps: Array, longest: Array | float) -> Array:
     return steps / np.maximum(np.abs(steps).max(axis=1) / longest, 1)[:, None]
 
@@ -251,4 +256,4 @@ def _times(matrices: Array, vectors: Array) -> Array:
 
 
 def _solved(matrices: Array, vectors: Array) -> Array:
-    return np.linalg.solve(matrices, vectors[..., None])[..., 0]
+    return np.asarray(np.linalg.solve(matrices, vectors[..., None])[..., 0], float)

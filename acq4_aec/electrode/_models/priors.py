@@ -40,7 +40,8 @@ class Kind(NamedTuple):
     resistance: Belief
     capacitance: Belief
     sections: dict[int, float]
-    # The capacitances (F) below which few cells are recorded with it.
+    # Few of the kind have less resistance (Ω), or record from less capacitance (F).
+    lowest: float
     smallest_cell: float
     smallest_soma: float
 
@@ -52,6 +53,7 @@ KINDS = {
         resistance=Belief(14e6, 0.55),
         capacitance=Belief(3e-12, 0.75),
         sections={1: 0.997, 2: 0.001, 3: 0.001, 5: 0.001},
+        lowest=1e6,
         smallest_cell=3e-12,
         smallest_soma=2e-12,  # a sphere of 8 µm
     ),
@@ -60,6 +62,7 @@ KINDS = {
         resistance=Belief(70e6, 0.4),
         capacitance=Belief(5e-12, 1.1),
         sections={1: 0.55, 2: 0.15, 3: 0.15, 5: 0.15},
+        lowest=25e6,
         smallest_cell=20e-12,
         smallest_soma=2.5e-12,
     ),
@@ -85,7 +88,8 @@ CHARGING_TIMES = np.geomspace(5e-6, 8e-3, at.MAX_BRANCHES)
 _FASTEST_BRANCH = Belief(0.12, 0.8)  # over the soma
 _BENDS = np.array([0.15, 0.25, 0.4, 0.6, 1.0, 1.5])
 
-MULTICLAMP_LEAD = Belief(1.49e-4, 0.12)  # 500 MΩ and 0.3 pF, in Oláh et al. (2021)
+# 500 MΩ and 0.3 pF in the one headstage of Oláh et al. (2021). How others differ is a guess.
+MULTICLAMP_LEAD = Belief(1.49e-4, 0.09)
 _AMPLIFIER = {
     at.FILTER: Belief(5e-5, 0.8),  # 3 to 15 kHz
     at.COMMAND: Belief(2e-5, 0.7),
@@ -121,7 +125,7 @@ class Prior:
 
     @cached_property
     def likeliest(self) -> Array:
-        return np.linalg.solve(self.rows, self.centres)
+        return np.asarray(np.linalg.solve(self.rows, self.centres), float)
 
     def holding(self, model: Model, level: float, width: float) -> Prior:
         """These beliefs within a slice of `width`, about a mean log resistance of `level`."""
@@ -245,6 +249,11 @@ def surprise(deviations: Any) -> Any:
     return (FREEDOM + 1) / 2 * np.log1p(deviations**2 / FREEDOM)
 
 
+def _rarity(size: float, least: float) -> float:
+    """Minus the log of a factor that is a half at `least`, and falls steeply below it."""
+    return float(np.logaddexp(0, 6 * math.log(least / size)))
+
+
 def kind_odds(kind: str, model: Model, values: Array) -> float:
     """Return the log odds of a fitted pipette under one kind's beliefs, over those of the fit."""
     known, n = KINDS[kind], model.sections
@@ -252,8 +261,8 @@ def kind_odds(kind: str, model: Model, values: Array) -> float:
     if model.cell != "none":
         soma = float(np.exp(values[at.SOMA])) + 1e-18
         cell = soma + np.exp(values[at.BRANCHES][: model.branches]).sum()
-        for size, least in ((cell, known.smallest_cell), (soma, known.smallest_soma)):
-            total -= np.logaddexp(0, 6 * math.log(least / size))  # halved there, and falling fast
+        total -= _rarity(cell, known.smallest_cell) + _rarity(soma, known.smallest_soma)
+    total -= _rarity(np.exp(values[at.RESISTANCES][:n]).sum() + 1.0, known.lowest)
     for part, own, broad in (
         (at.RESISTANCES, known.resistance, ANY_RESISTANCE),
         (at.CAPACITANCES, known.capacitance, ANY_CAPACITANCE),

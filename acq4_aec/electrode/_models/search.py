@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from . import network as at
-from .likelihood import Likelihood
+from .likelihood import EARLY, Likelihood
 from .network import Batch, Model, Network
 from .optimiser import Fit, Start, fit_models
 from .priors import Knowledge
@@ -79,6 +79,8 @@ def _parents(fits: list[Fit], kind: str | None) -> list[Fit]:
 
 
 def _openings(data: Likelihood, knowledge: Knowledge, cells: Sequence[Any]) -> Iterator[Network]:
+    start = data.steps[data.times < data.onset + EARLY]
+    overshoots = (np.diff(start) < -0.02 * np.maximum.accumulate(start)[:-1].clip(1e6)).any()
     for cell in cells:
         if cell == "two_compartments":
             continue
@@ -87,7 +89,10 @@ def _openings(data: Likelihood, knowledge: Knowledge, cells: Sequence[Any]) -> I
         if cell == "none" and "tree" in cells:  # only in case the electrode does not show at all
             yield _guess(model, data, knowledge)
             continue
-        models = [model, model._replace(amplifier="multiclamp")]
+        yield (led := _guess(model._replace(amplifier="multiclamp"), data, knowledge))
+        if overshoots and cell != "none":
+            yield from _behind_multiclamp(led, led)
+        models = [model]
         if np.interp(data.onset + 2e-3, data.times, data.steps) > _DISTRIBUTED_FROM:
             models.append(model._replace(sections=3))
         if not knowledge.path.filter_cutoff:
@@ -180,14 +185,14 @@ def _neighbours(
 
 def _behind_multiclamp(parent: Network, led: Network) -> Iterator[Network]:
     """Starts from full to no neutralisation, since ringing between samples has many optima."""
-    n, apparent = led.model.sections, parent.sizes[at.RESISTANCES].sum()
+    n, apparent = led.model.sections, parent.sizes[at.RESISTANCES].sum() + parent.lead_resistance
     resistance = max(apparent - led.lead_resistance, 0.3 * apparent)
     for left, neutralised in _NEUTRALISATIONS:
         values = led.values.copy()
         values[at.RESISTANCES][:n] = math.log(resistance / n)
         values[at.CAPACITANCES][:n] = math.log(left / n)
         values[at.NEUTRALISED] = math.log(neutralised)
-        values[at.FILTER] = min(values[at.FILTER], led.values[at.LEAD] - 1.2)
+        values[at.FILTER] = min(values[at.FILTER], led.values[at.LEAD] - 0.5)
         yield Network(led.model, values)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import linalg
 
 from ..._checks import Array
-from ...electrode._circuit import Circuit, ladder_modes
+from ...electrode._circuit import ladder_modes
 
 
 def upgraded(stored: Mapping[str, Any], membrane_resistance: float) -> dict[str, Any]:
@@ -26,8 +26,7 @@ def upgraded(stored: Mapping[str, Any], membrane_resistance: float) -> dict[str,
         at_node = (shapes * shapes[0] * times)[::-1]
         beyond = at_node.sum(axis=1)
         membrane[real] = [np.interp(membrane_resistance, beyond, mode) for mode in at_node.T]
-    amplifier = (stored[name] for name in ("filter_delay", "filter_order", "delay"))
-    return Circuit(resistances, taus, *amplifier, membrane=membrane).as_dict()
+    return {**stored, "membrane": membrane.tolist(), "imaginary": None}
 
 
 def _ladder(resistances: Array, taus: Array) -> tuple[Array, Array]:

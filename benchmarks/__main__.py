@@ -21,6 +21,7 @@ import acq4_aec as aec
 from ._common import Row
 
 NAMES = (
+    "accuracy",
     "calibration",
     "calibration_module",
     "fit",

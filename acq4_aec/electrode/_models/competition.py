@@ -30,6 +30,7 @@ _SHARP_PEAK = 0.01  # a relative error below which Laplace's approximation will 
 # A real MultiClamp is not quite its model: the lead that fits it differs by this share from one
 # model cell to the next (Oláh et al. 2021), however precise the data.
 _LEAD_MISFIT = 0.06
+_LEAD_RESOLVED = 5e-5  # s; sampled more slowly, those recordings depart further still
 
 
 @dataclass(frozen=True)
@@ -83,7 +84,8 @@ class Competition:
         distance = (resistances - resistance) / (errors + 1.0)
         fit = self.fits[int((log_odds - distance**2 / 2).argmax())]
         error = _half_width(odds, resistances - resistance, errors + 1.0) / 2
-        error = max(error, _LEAD_MISFIT * fit.network.lead_resistance)
+        coarse = max(self._data.dt / _LEAD_RESOLVED, 1.0) ** 2
+        error = max(error, _LEAD_MISFIT * coarse * fit.network.lead_resistance)
         return Estimate(resistance, error, fit, float(np.logaddexp.reduce(log_odds)))
 
     def network(self, estimate: Estimate) -> Network:

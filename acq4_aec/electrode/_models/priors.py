@@ -82,11 +82,17 @@ _SOMATA = {
     "tree": Belief(7.5e-12, 0.6),
 }
 CHARGING_TIMES = np.geomspace(5e-6, 8e-3, at.MAX_BRANCHES)
-# A cable's capacitance per decade of charging time goes with the root of that time. A tree follows
-# this until its branches end, so each step may depart more from the last. The widths are those of
-# such branches fitted to reconstructed and to randomly grown trees.
-_FASTEST_BRANCH = Belief(0.12, 0.8)  # over the soma
-_BENDS = np.array([0.15, 0.25, 0.4, 0.6, 1.0, 1.5])
+# A cable's capacitance per decade of charging time goes with the root of that time. These are each
+# branch's departure from that law since the last, as a factor and its width, from branches fitted
+# to twelve reconstructed neurons. The slow ones are widened, for trees that end sooner.
+_FASTEST_BRANCH = Belief(0.15, 0.6)  # over the soma
+_BENDS = [
+    Belief(*bend)
+    for bend in ((0.67, 0.28), (1.1, 0.28), (1.0, 0.35), (1.4, 0.6), (1.2, 0.9), (0.4, 1.2))
+]
+# A real pipette tapers, which puts most of its resistance at the tip. Evenly spread ones belong to
+# model circuits, so beside real dendrites their odds are this much less.
+_DISTRIBUTED_ON_TREE = 0.25
 
 # 500 MΩ and 0.3 pF in the one headstage of Oláh et al. (2021). How others differ is a guess.
 MULTICLAMP_LEAD = Belief(1.49e-4, 0.09)
@@ -197,7 +203,7 @@ class Knowledge:
             believe(c, math.log(share), width, {c: 1, at.SOMA: -1})
             for k, bend in enumerate(_BENDS, 1):
                 terms = {c + k: 1, c + k - 1: -1, theta + k: -0.5, theta + k - 1: 0.5}
-                believe(c + k, 0.0, bend, terms)
+                believe(c + k, math.log(bend.centre), bend.width, terms)
         if model.h_current:
             near(at.H_GAIN, Belief(1.3, 0.5))
             near(at.TAU_H, Belief(0.04, 0.9))
@@ -220,6 +226,8 @@ class Knowledge:
             odds *= _CHANGED ** int((has != known).sum())
         for name, chance in _OPTION_ODDS.items():
             odds *= chance if getattr(model, name) else 1 - chance
+        if model.sections > 1 and model.cell == "tree":
+            odds *= _DISTRIBUTED_ON_TREE
         if model.bridge and not self.bridged:
             odds *= _UNSEEN_BRIDGE
         if delay and not model.skewed:

@@ -23,35 +23,71 @@ _NEUTRALISATIONS = ((1.2e-12, 5e-12), (2.5e-12, 3e-12), (7e-12, 5e-13))  # left,
 
 
 def search(data: Likelihood, knowledge: Knowledge, cells: Sequence[Any]) -> list[Fit]:
-    """Return the best fit of each model that was tried. `cells` are the kinds of cell to try."""
-    fits: dict[tuple[Model, int], Fit] = {}
-    started_from: dict[tuple[Model, int], float] = {}
+    """Return every optimum that was found, of every model. `cells` are the kinds of cell to try."""
+    fits: list[Fit] = []
+    # For each model, the best evidence that it has reached or was started from.
+    reached: dict[tuple[Model, int], float] = {}
+    restarted = set()
     trials = list(_openings(data, knowledge, cells))
     for _ in range(1 + _ROUNDS):
         starts = [Start(each, knowledge.prior(*_key(each, data))) for each in trials]
-        bar = max((fit.evidence for fit in fits.values()), default=-math.inf)
-        for fit in fit_models(data, starts, bar):
+        bar = max((fit.evidence for fit in fits), default=-math.inf)
+        fits = _distinct(fits + fit_models(data, starts, bar))
+        for fit in fits:
             key = fit.model, fit.prior.tick
-            if key not in fits or fit.evidence > fits[key].evidence:
-                fits[key] = fit
+            reached[key] = max(reached.get(key, -math.inf), fit.evidence)
         trials = []
-        for parent in _parents(list(fits.values()), knowledge.kind):
-            new = {}
-            for neighbour in _neighbours(parent.network, data, knowledge, cells):
-                key = _key(neighbour, data)
-                known = max(
-                    fits[key].evidence if key in fits else -math.inf,
-                    started_from.get(key, -math.inf),
-                )
-                if known < parent.evidence - _FAR_BEHIND or not (
-                    key in fits or key in started_from
-                ):
-                    trials.append(neighbour)
-                    new[key] = parent.evidence
-            started_from |= new
+        for parent in _parents(fits, knowledge.kind):
+            near = [
+                each
+                for each in _neighbours(parent.network, data, knowledge, cells)
+                if reached.get(_key(each, data), -math.inf) < parent.evidence - _FAR_BEHIND
+            ]
+            reached |= {_key(each, data): parent.evidence for each in near}
+            trials += near
+            if (kind := parent.model[1:3] + (parent.model.sections > 1,)) not in restarted:
+                restarted.add(kind)
+                trials += _restarts(parent.network, data, knowledge)
         if not trials:
             break
-    return list(fits.values())
+    return fits
+
+
+def _distinct(fits: list[Fit]) -> list[Fit]:
+    """Drop each fit that is a poorer try at another's optimum."""
+    kept: dict[tuple[Model, int], list[Fit]] = {}
+    for fit in sorted(fits, key=lambda fit: -fit.evidence):
+        others = kept.setdefault((fit.model, fit.prior.tick), [])
+        if all(
+            abs(fit.resistance - other.resistance) > 2 * other.error + 0.1 * abs(other.resistance)
+            for other in others
+        ):
+            others.append(fit)
+    return [fit for optima in kept.values() for fit in optima]
+
+
+def _restarts(parent: Network, data: Likelihood, knowledge: Knowledge) -> Iterator[Network]:
+    """Starts for the other optima that a model like `parent` is known to have."""
+    model = parent.model
+    if model.sections > 1 and model.cell == "tree":
+        # Any of the far sections may be the soma.
+        lumped = model._replace(sections=1)
+        for share in (0.25, 0.5):
+            values = _adapted(parent, lumped, knowledge.prior(lumped, 0).likeliest, data.dt)
+            values[at.RESISTANCES.start] += math.log(share)
+            values[at.CAPACITANCES.start] += math.log(share) / 2
+            yield Network(lumped, values)
+    elif model.amplifier != "ideal" and model.cell != "none":
+        # A slow filter, or ringing between samples, can hide how much is neutralised.
+        led = model._replace(amplifier="multiclamp", order=4, command_filter=False)
+        usual = knowledge.prior(led, 0).likeliest
+        starts = _behind_multiclamp(parent, Network(led, _adapted(parent, led, usual, data.dt)))
+        filters = (0.0,) if knowledge.path.filter_cutoff else (-0.4, 0.5)
+        for start, scale, lag in product(list(starts)[::2], (0.7, 1.8), filters):
+            values = start.values.copy()
+            values[at.RESISTANCES] += math.log(scale) * led.present[at.RESISTANCES]
+            values[at.FILTER] = usual[at.FILTER] + lag
+            yield Network(led, values)
 
 
 def _key(network: Network, data: Likelihood) -> tuple[Model, int]:
@@ -203,9 +239,6 @@ def _adapted(parent: Network, model: Model, usual: Any, dt: float) -> Any:
         # The same resistance and the same mean lag, over another number of sections.
         values[at.RESISTANCES][:n] = math.log(sizes[at.RESISTANCES].sum() / n)
         values[at.CAPACITANCES][:n] = math.log(sizes[at.CAPACITANCES].sum() * (m + 1) / m / (n + 1))
-        if n < m and model.cell == "tree":  # the far sections may have been the soma
-            values[at.RESISTANCES][:n] -= 0.6
-            values[at.CAPACITANCES][:n] -= 0.6
     if model.cell != old.cell:
         values[at.BRANCHES.start : at.SOMA + 1] = usual[at.BRANCHES.start : at.SOMA + 1]
         _set_membrane(model, values, sizes[at.SOMA] + sizes[at.BRANCHES].sum())

@@ -45,7 +45,7 @@ def search(data: Likelihood, knowledge: Knowledge, cells: Sequence[Any]) -> list
             ]
             reached |= {_key(each, data): parent.evidence for each in near}
             trials += near
-            if (kind := parent.model[1:3] + (parent.model.sections > 1,)) not in restarted:
+            if (kind := (*parent.model[1:3], parent.model.sections > 1)) not in restarted:
                 restarted.add(kind)
                 trials += _restarts(parent.network, data, knowledge)
         if not trials:

@@ -125,3 +125,8 @@ def rows(options):
     yield row("Their step, with uneven steps", compiled(build(), raw, 0.3), "µs")
     hybrid = aec.Controller(aec.GapJunction(1e-9, clamp.ModelNeuron(3e-10)), calibration)
     yield row("The step of a gap junction to a model neuron", compiled(hybrid, raw), "µs")
+    # A scheme takes more substeps the faster the potential moves. These spikes rise at 310 V/s.
+    spikes = 0.11 * np.exp(-(((np.arange(STEPS) * DT % 0.02 - 0.01) / 3e-4) ** 2))
+    scheme = aec.Controller(clamp.MarkovNa(1e-9), calibration, check_input=False)
+    yield row("The step of a scheme of eight states", compiled(scheme, raw), "µs", at_most=2)
+    yield row("The same, firing at 50 Hz", compiled(scheme, raw + spikes), "µs", at_most=2)

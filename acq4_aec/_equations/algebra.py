@@ -17,6 +17,7 @@ ONE: Node = ("number", 1.0)
 
 # Nearer than this to u = 0, a ratio over exp(u) - 1 is replaced by its limit.
 _SINGULAR = 1e-7
+_NEAR: Node = ("number", _SINGULAR)
 
 
 def number(value: float) -> Node:
@@ -135,9 +136,16 @@ def quotient(top: Node, bottom: Node) -> Node:
     d_top, d_bottom, d_u = (derivative(part, direction) for part in (top, bottom, u))
     if d_top == ZERO:
         return plain
-    near = ("<", ("abs", u), number(_SINGULAR))
+    near = ("<", ("abs", u), _NEAR)
     removable = ("<=", ("abs", mul(top, d_u)), mul(number(10 * _SINGULAR), ("abs", d_top)))
     return ("where", ("and", near, removable), ("/", d_top, d_bottom), plain)
+
+
+def without_limit(node: Node) -> Node:
+    """Return the plain ratio if `quotient` gave this node a limit, or else the node itself."""
+    test = node[1] if node[0] == "where" else ZERO
+    limited = test[0] == "and" and test[1][0] == "<" and test[1][2] is _NEAR
+    return node[3] if limited else node
 
 
 def _vanishing_exponent(node: Node) -> Node | None:

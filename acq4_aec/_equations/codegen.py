@@ -18,6 +18,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from .algebra import Node
+from .matrix_exponential import linear_change
 
 DELAY_HEADER = 3  # a delay line holds its capacity, two counts, then pairs of time and value
 _MOST_TURNS = 100_000  # of a while loop in one step
@@ -108,8 +109,16 @@ class _Writer:
             elif kind == "if":
                 with builder.if_then(self._true(self._fresh(parts[0]))):
                     self.block(parts[1])
+            elif kind == "change":
+                self._change(*parts)
             else:
                 self._loop(*parts)
+
+    def _change(self, slots: list[int], columns: list[list[Node]], span: Node) -> None:
+        time = self._fresh(span)
+        entries = [[self._value(node) for node in column] for column in columns]
+        for at, change in zip(slots, linear_change(self._builder, entries, time), strict=True):
+            self._builder.store(change, self._slot(at))
 
     def _loop(self, test: Node, body: list[Node], stuck: int) -> None:
         builder = self._builder

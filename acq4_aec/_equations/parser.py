@@ -2,7 +2,8 @@
 
 =========================  ==============================================================
 ``x = ...``                a definition; their order does not matter
-``dx/dt = ...``            a state, updated exponentially in the order written
+``dx/dt = ...``            a state; those that move one another are solved together
+``a <-> b (f, r)``         transitions between two states, at these rates; or ``a -> b (f)``
 ``x(0) = ...``             its first value; alone, a state that only events change
 ``when condition: ...``    assignments made on the step at which the condition turns true
 ``if condition: ...``      ... on every step at which it is true
@@ -53,6 +54,7 @@ _LEFT_SIDES = {
     "initial": re.compile(rf"{_NAME}\s*\(\s*0\s*\)\s*=(?!=)(.*)"),
     "definitions": re.compile(rf"{_NAME}\s*=(?!=)(.*)"),
 }
+_TRANSITION = re.compile(rf"~?\s*{_NAME}\s*(<?->)\s*{_NAME}\s*\((.*)\)")
 _EVENT = re.compile(r"(when|if|while)\b([^:]*):(.*)")
 _ASSIGNMENT = re.compile(rf"{_NAME}\s*([-+*/]?)=(?!=)(.*)")
 _DEEPEST = 100  # levels of nesting in one expression, and of definitions that use one another
@@ -166,6 +168,7 @@ def parse(text: str, given: tuple[str, ...] = GIVEN) -> Equations:
     """Parse and check equations. The result is shared, and must not be changed."""
     equations = Equations(given)
     open_event, depth = None, 0
+    flows: dict[str, Formula] = {}
     for indent, line in _lines(text):
         if open_event is not None and indent > depth:
             open_event.assignments.extend(_assignments(line.text, line))
@@ -180,7 +183,16 @@ def parse(text: str, given: tuple[str, ...] = GIVEN) -> Equations:
             equations.recorded |= dict.fromkeys(names, line)
         else:
             for part in filter(None, map(str.strip, line.text.split(";"))):
-                _declare(equations, part, line)
+                if "->" in part:
+                    _add_transitions(equations, flows, part, line)
+                else:
+                    _declare(equations, part, line)
+    for name, flow in flows.items():
+        if name in (*equations.rates, *equations.definitions, *given):
+            raise flow.line.error(
+                f"{name} has transitions, and is also defined or given. Keep one of the two."
+            )
+        equations.rates[name] = flow
     _check_events(equations)
     _check_names(equations)
     _check_order(equations)
@@ -221,6 +233,38 @@ def _declare(equations: Equations, text: str, line: SourceLine) -> None:
         group[name] = _formula(found[2], line)
         return
     raise line.error("this is not an equation. Write x = ..., dx/dt = ... or x(0) = ...")
+
+
+def _add_transitions(
+    equations: Equations, flows: dict[str, Formula], text: str, line: SourceLine
+) -> None:
+    """Add a line's transitions to `flows`, which holds each state's rate of change so far."""
+    found = _TRANSITION.fullmatch(text)
+    rates = _arguments(found[4]) if found else []
+    if not found or len(rates) != (2 if found[2] == "<->" else 1):
+        raise line.error("write a transition as C <-> O (forward, backward) or O -> C (rate).")
+    ends = spelt(found[1]), spelt(found[3])
+    for (source, target), rate in zip((ends, ends[::-1]), rates, strict=False):
+        # A definition of its own, so that a mistake in it is reported with this line.
+        name = f"{source} -> {target}"
+        if name in equations.definitions or source == target:
+            raise line.error(f"{name} is given twice, or leads nowhere. Check the states' names.")
+        equations.definitions[name] = _formula(rate, line)
+        flux = ast.BinOp(ast.Name(name, ast.Load()), ast.Mult(), ast.Name(source, ast.Load()))
+        for state, sign in ((source, ast.Sub()), (target, ast.Add())):
+            so_far = flows.get(state, Formula(ast.Constant(0), line))
+            flows[state] = Formula(ast.BinOp(so_far.tree, sign, flux), so_far.line)
+
+
+def _arguments(text: str) -> list[str]:
+    """Split at the commas that are outside brackets."""
+    parts: list[str] = []
+    for piece in text.split(","):
+        if parts and parts[-1].count("(") > parts[-1].count(")"):
+            parts[-1] += f",{piece}"
+        else:
+            parts.append(piece)
+    return parts
 
 
 def _assignments(text: str, line: SourceLine) -> list[tuple[str, Formula]]:

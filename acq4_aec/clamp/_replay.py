@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import shutil
 import tempfile
+import warnings
 import weakref
 from bisect import bisect_right
 from collections import defaultdict
@@ -17,6 +18,7 @@ from numba import njit
 
 from .. import _mapped
 from .._checks import Array
+from .._errors import AECWarning
 from ._changes import Change
 from ._controller import Controller
 from ._engine.abi import USUAL, step
@@ -28,6 +30,7 @@ if TYPE_CHECKING:
 # The loop rounds its times to this share of a tick (6 ns at 10 kHz). Sums of such times are exact,
 # so the steps that it took can be had from the stored times, to the bit, also after days.
 RESOLUTION = 2.0**-14
+_ROUNDING = 1e-16  # A; processors differ by less
 
 
 def replayed(run: ClampRun) -> tuple[Controller, Array]:
@@ -61,6 +64,7 @@ def _rows(run: ClampRun, controller: Controller) -> Iterator[Array]:
     slots = np.array([engine.program.parts[k].states[FED] for k in labels], dtype=np.int64)
     shifted, seconds = run._shifts()
     currents = engine.holding.copy()
+    joint = [label for label, part in engine.program.parts.items() if part.joint]
     edges = sorted({*range(0, len(run), _mapped.BLOCK), *due, len(run)})
     for first, last in pairwise(edges):
         for entry in due[first]:
@@ -84,8 +88,23 @@ def _rows(run: ClampRun, controller: Controller) -> Iterator[Array]:
         _play(
             engine.handle, raws, steps * run.dt, onsets, currents, rows, engine.values, slots, feeds
         )
+        if joint and _differ(run.currents[:, first:last].T, rows, engine.holding):
+            warnings.warn(
+                f"The replay differs from the run. The coupled states of {', '.join(joint)} are "
+                "now solved together; the first release advanced them one at a time, which is "
+                "wrong at fast rates. The run's own currents are those that were injected.",
+                AECWarning,
+                stacklevel=4,
+            )
+            joint = []
         _mapped.release(run.times)
         yield rows
+
+
+def _differ(stored: Array, rows: Array, holding: Array) -> bool:
+    """Whether the currents differ by more than rounding, other than where the run was stopped."""
+    again = rows[:, 1 + 2 * holding.size : 1 + 3 * holding.size]
+    return bool(((np.abs(again - stored) > _ROUNDING) & (stored != holding)).any())
 
 
 def _in_ticks(seconds: Array, dt: float) -> Array:

@@ -107,7 +107,10 @@ def every(g, **more):
 
 
 def test_every_channel_is_covered():
-    assert set(MODELS) == {name for name, kind in KINDS.items() if kind.GROUP == "Channels"}
+    others = {"MarkovNa", "InwardRectifier"}  # in test_kinetics.py, and below
+    assert set(MODELS) | others == {
+        name for name, kind in KINDS.items() if kind.GROUP == "Channels"
+    }
 
 
 @pytest.mark.slow
@@ -147,6 +150,15 @@ def test_shift_and_speed_move_a_preset():
     for preset in presets:
         kind = preset.kind
         np.testing.assert_allclose(warm.conductances[kind], plain.conductances[kind], rtol=1e-6)
+
+
+def test_the_inward_rectifier_has_its_published_curve():
+    u = np.linspace(-60, 140, 201)
+    alpha = 0.1 / (1 + exp(0.06 * (u - 200)))
+    beta = (3 * exp(0.0002 * (u + 100)) + exp(0.1 * (u - 10))) / (1 + exp(-0.5 * u))
+    for reversal in (-0.086, -0.07):
+        seen = preview(KINDS["InwardRectifier"](G, reversal), voltage=reversal + u * 1e-3)
+        np.testing.assert_allclose(seen.current, -G * alpha / (alpha + beta) * u * 1e-3, atol=1e-20)
 
 
 def test_a_slope_of_zero_is_refused():

@@ -1,8 +1,9 @@
 """Turns a set of mechanisms into one list of statements over the engine's array of values.
 
-Statements are ``("set", slot, node)``, ``("if", node, body)`` and ``("while", node, body, slot)``,
-which sets its slot if it never ends. They depend on the equations and on what is wired to what,
-never on a parameter's value, so `Program.key` can stand for the compiled code.
+Statements are ``("set", slot, node)``, ``("if", node, body)``, ``("while", node, body, slot)``,
+which sets its slot if it never ends, and ``("change", slots, columns, span)`` for `linear_change`.
+They depend on the equations and on what is wired to what, never on a parameter's value, so
+`Program.key` can stand for the compiled code.
 """
 
 from __future__ import annotations
@@ -15,7 +16,9 @@ from typing import Any
 
 from ..._equations import algebra as al
 from ..._equations.algebra import ONE, ZERO, Node, number, slot
+from ..._equations.coupling import closed_schemes, coupled_groups, is_linear
 from ..._equations.expressions import to_node
+from ..._equations.joint_update import NEGLIGIBLE, JointUpdate, scheme_start, steady_start
 from ..._equations.parser import CONSTANTS, RANDOM
 from .._mechanisms.base import Mechanism
 from .._mechanisms.time_courses import MAX_CELLS, CellPotential
@@ -35,7 +38,7 @@ from .records import (
 
 _VOLTAGES = range(VOLTAGE, VOLTAGE + MAX_CELLS)
 _MOST_SUBSTEPS = 1000
-_NEGLIGIBLE = 1e-200  # a decaying state is zeroed here, before slow subnormal numbers begin
+_JointStart = tuple[set[int], set[int], list[Node]]  # the slots set, those read, and the statements
 
 
 class Program:
@@ -98,6 +101,8 @@ class Part:
         The slot of the share of its current that is held back: 1 while it is switched off.
     timed : bool
         Whether it can change at a steady potential, once its gates have settled.
+    joint : bool
+        Whether some of its states are solved together.
     """
 
     def __init__(self, program: Program, label: str, mechanism: Mechanism) -> None:
@@ -207,12 +212,43 @@ class Part:
         clocked = any("t" in formula.names() for formula in equations.formulas())
         gates = all(VOLTAGE + self.mechanism.cell in al.slots_in(r) for r in rates.values())
         self.timed = clocked or coupled or not gates or bool(equations.initial or self._delayed)
+        groups = [group for group in coupled_groups(rates) if self._is_joint(group)]
+        updates = [
+            JointUpdate(group, _VOLTAGES, slot(STEP), slot(TICK), self._program.reserve)
+            for group in groups
+        ]
+        self.joint = bool(groups)
+        start = _in_order(first, self._joint_starts(groups))
+        start += [statement for update in updates for statement in update.start]
+        step = self._integrate({k: f for k, f in rates.items() if all(k not in g for g in groups)})
+        for update in updates:
+            step += update.advance(self._names.get("max_step"), self._stuck)
         self._program.statements += [
-            ("if", slot(FIRST), [*_in_order(first), *edges]),
+            ("if", slot(FIRST), [*start, *edges]),
             *(self._delay(at, *line) for at, line in self._delayed.items()),
-            ("if", ("==", slot(FIRST), ZERO), self._integrate(rates)),
+            ("if", ("==", slot(FIRST), ZERO), step),
             *events,
         ]
+
+    def _is_joint(self, group: dict[int, Node]) -> bool:
+        """With ``max_step``, nonlinear states that keep no total take cheap substeps in turn."""
+        return not self._defines("max_step") or is_linear(group) or bool(closed_schemes(group))
+
+    def _joint_starts(self, groups: list[dict[int, Node]]) -> list[_JointStart]:
+        """Return the sets of states whose first values must be found together."""
+        given = {self.states[name] for name in self._equations.initial}
+        reserve, starts = self._program.reserve, []
+        for group in groups:
+            others = {at: rate for at, rate in group.items() if at not in given}
+            for scheme in closed_schemes(group):
+                if free := scheme.keys() - given:
+                    read = al.slots_in(*scheme.values()) | {*scheme}
+                    starts.append((free, read, scheme_start(scheme, given, reserve)))
+                others = {at: rate for at, rate in others.items() if at not in scheme}
+            for circle in filter(is_linear, coupled_groups(others, mutual=True)):
+                read = al.slots_in(*circle.values())
+                starts.append(({*circle}, read, steady_start(circle, reserve)))
+        return starts
 
     def _delay(self, result: int, line: int, source: Node, lag: Node) -> Node:
         # The mechanism's own states have not moved yet: they belong to the previous sample.
@@ -221,7 +257,7 @@ class Part:
         return ("set", result, ("delayed", line, known_at, source, ("-", slot(TIME), lag)))
 
     def _integrate(self, rates: dict[int, Node]) -> list[Node]:
-        if not self._defines("max_step"):
+        if not rates or not self._defines("max_step"):
             return [_exponential_update(at, rate, slot(STEP)) for at, rate in rates.items()]
         left, step = self._program.reserve(), self._program.reserve()
         needed = ("floor", ("+", ("/", slot(STEP), self._value("max_step")), number(0.999999)))
@@ -293,7 +329,7 @@ def _exponential_update(at: int, rate: Node, step: Node) -> Node:
     slope = al.derivative(rate, {at: 1.0})
     span = step if slope == ZERO else ("*", step, ("exprel", ("*", slope, step)))
     moved = ("+", slot(at), ("*", rate, span))
-    return ("set", at, ("where", ("<", ("abs", moved), number(_NEGLIGIBLE)), ZERO, moved))
+    return ("set", at, ("where", ("<", ("abs", moved), number(NEGLIGIBLE)), ZERO, moved))
 
 
 def _steady_state(at: int, rate: Node) -> Node:
@@ -304,16 +340,20 @@ def _steady_state(at: int, rate: Node) -> Node:
     return ("where", ("<", slope, ZERO), ("neg", ("/", rate, slope)), ZERO)
 
 
-def _in_order(first: dict[int, Node]) -> list[Node]:
+def _in_order(first: dict[int, Node], joint: list[_JointStart]) -> list[Node]:
     """Set each first value after those that it reads, as far as circles allow."""
-    statements, seen = [], set()
+    starts = {at: ({at}, al.slots_in(node), [("set", at, node)]) for at, node in first.items()}
+    starts |= {at: start for start in joint for at in start[0]}
+    statements: list[Node] = []
+    seen: set[int] = set()
 
     def visit(at: int) -> None:
         if at in first and at not in seen:
-            seen.add(at)
-            for other in sorted(al.slots_in(first[at])):
+            slots, read, own = starts[at]
+            seen.update(slots)
+            for other in sorted(read):
                 visit(other)
-            statements.append(("set", at, first[at]))
+            statements.extend(own)
 
     for at in first:
         visit(at)

@@ -123,6 +123,30 @@ class TransientNa(_Channel):
     PARAMETERS = _preset(100e-9, 0.05)
 
 
+class MarkovNa(_Channel):
+    """A sodium channel of eight states (Schmidt-Hieber and Bischofberger 2010), at 23 °C."""
+
+    EQUATIONS = """
+        v = (V - shift) / mV - 12
+        w = v - 10
+        k = speed / ms
+        a1 = k / (1 / 8000 + exp(-0.0239354 * v) / 45.8498)
+        b1 = k / (1 / 8000 + exp(0.0884761 * v) / 0.0144095)
+        a2 = k / (1 / 8000 + exp(-0.0221771 * v) / 19.8084)
+        b2 = k / (1 / 8000 + exp(0.061084 * v) / 0.565017)
+        a3 = k / (1 / 8000 + exp(-0.0659379 * v) / 71.8119)
+        b3 = k / (1 / 8000 + exp(0.0364798 * v) / 0.753118)
+        inactivate = k / (1 / 8000 + (1 + 0.289005 * exp(-0.069603 * w)) / 2.83015)
+        recover = k / (1 / 8000 + (1 + 162.841 * exp(0.0268011 * w)) / 0.575782)
+        C1 <-> C2 (a1, b1); C2 <-> C3 (a2, b2); C3 <-> O (a3, b3)
+        I1 <-> I2 (a1, b1); I2 <-> I3 (a2, b2); I3 <-> I4 (a3, b3)
+        C1 <-> I1 (inactivate, recover); C2 <-> I2 (inactivate, recover)
+        C3 <-> I3 (inactivate, recover); O <-> I4 (inactivate, recover)
+        I = g * O * (reversal - V)
+    """
+    PARAMETERS = _preset(100e-9, 0.05)
+
+
 class PersistentNa(_Channel):
     """A sodium current that opens at once and inactivates over seconds (Butera et al. 1999)."""
 
@@ -185,6 +209,19 @@ class HCurrent(_Channel):
         I = g * m * (reversal - V)
     """
     PARAMETERS = _preset(20e-9, -0.043)
+
+
+class InwardRectifier(_Channel):
+    """The heart's inward rectifier, IK1, which follows at once (ten Tusscher et al. 2004)."""
+
+    EQUATIONS = """
+        u = (V - reversal - shift) / mV
+        alpha = 0.1 * sigmoid(-0.06 * (u - 200))
+        beta = (3 * exp(0.0002 * (u + 100)) + exp(0.1 * (u - 10))) * sigmoid(0.5 * u)
+        conductance = g * alpha / (alpha + beta)
+        I = conductance * (reversal - V)
+    """
+    PARAMETERS = _preset(100e-9, -0.086)[:3]
 
 
 class LowThresholdK(_Channel):

@@ -45,6 +45,11 @@ def is_linear(rates: Rates) -> bool:
     return not any((a - 2 * b + c) % _PRIME for a, b, c in zip(*line, strict=True))
 
 
+def has_inflow(rates: Rates) -> bool:
+    """Whether the states can leave zero by themselves."""
+    return any(_Probe().at(rates, dict.fromkeys(rates, 0)))
+
+
 def closed_schemes(rates: Rates) -> list[dict[int, Node]]:
     """Return each set of states that pass a fixed total among themselves, by linear transitions."""
     probe = _Probe()

@@ -19,6 +19,7 @@ Reserve = Callable[[], int]  # gives a new slot
 NEGLIGIBLE = 1e-200  # a decaying state is zeroed here, before slow subnormal numbers begin
 _ROUNDING = 1e-12  # an occupancy this little below zero is zero
 _FOR_EVER = 2.0**40  # of the fastest time constant; rounding then moves a total by about 1e-4
+_BALANCED = 1e-3  # share by which one rate, typed twice to four digits, can differ
 _SETTLED = 1e-6  # share by which a steady state may move in as long again
 # With n substeps over a change dV, a gate of slope factor k that relaxes at a rate r errs by
 # r dt dV / (48 k n²). This change (V) for each n² makes that 0.008 at 60/ms, 10 kHz and 5 mV.
@@ -48,6 +49,18 @@ def scheme_start(rates: Rates, given: Collection[int], reserve: Reserve) -> list
     held = _sum(map(slot, kept.values()))
     statements += [("set", at, ("where", held, ZERO, ("/", slot(at), slot(total)))) for at in free]
     return statements + [("set", at, slot(copy)) for at, copy in kept.items()]
+
+
+def start_if_balanced(rates: Rates, given: Collection[int], reserve: Reserve) -> Node:
+    """`scheme_start`, for linear states with no inflow, if the present values keep a total."""
+    test, balanced = ONE, {}
+    for k, (at, column) in enumerate(zip(rates, _jacobian(rates), strict=True)):
+        slack = ("*", number(_BALANCED), ("abs", column[k]))
+        test = ("and", test, ("<=", ("abs", _sum(column)), slack))
+        balanced[at] = al.sub(rates[at], al.mul(_sum(column), slot(at)))
+    # States whose rates are all zero for now are not known to be a scheme.
+    leaving = (("<", al.derivative(rate, {at: 1.0}), ZERO) for at, rate in rates.items())
+    return ("if", ("and", test, _sum(leaving)), scheme_start(balanced, given, reserve))
 
 
 def steady_start(rates: Rates, reserve: Reserve) -> list[Node]:
@@ -89,8 +102,9 @@ class JointUpdate:
         moves = reduce(_larger, (("abs", path.change) for path in self._paths), ZERO)
         parts = ("+", ("floor", ("sqrt", ("/", moves, number(_FINE)))), ONE)
         longest: Node = ("/", step, ("min", parts, number(_MOST_FOR_POTENTIAL)))
+        before: list[Node] = []
         if is_linear(self._rates):
-            before, substep = [], [_change(self._rates, self._changes, span), *self._move()]
+            substep = [_change(self._rates, self._changes, span), *self._move()]
             substep.append(("set", self._left, ("-", left, span)))
         else:
             before, substep = self._controlled(stuck)

@@ -99,6 +99,26 @@ def test_first_values_are_kept_and_set_the_total(given, first):
     np.testing.assert_allclose(seen, exact, atol=1e-5 * sum(first))
 
 
+@pytest.mark.parametrize(("given", "first"), [("", [0.2308, 0.7692]), ("C(0) = 1", [1, 0])])
+def test_a_scheme_may_be_closed_only_by_its_values(given, first):
+    text = f"dC/dt = 100 * O - C / (3 * ms)\ndO/dt = k * C - 100 * O\n{given}"
+    seen = states(text, "C O", {"k": 333.33}, duration=0.05)
+    np.testing.assert_allclose(seen[:, [0, -1]].T, [first, [0.2308, 0.7692]], atol=1e-4)
+    if not given:  # One that leaks comes to rest empty.
+        assert not states(text, "C O", {"k": 300}, duration=0.05).any()
+
+
+def test_a_slow_way_out_is_not_taken_for_rounding():
+    text = """
+        dO/dt = T * (1 - O - D) - 1e4 * (O - D) - O; dD/dt = 1e4 * (O - D)
+        dx/dt = 1e4 * (y - x) - x; dy/dt = 1e4 * (x - y)
+        when V > 0: x += 1
+    """
+    for rate, share in ((0, 0), (1, 1 / 3)):
+        first = states(text, "O D x y", {"T": rate}, duration=DT)[:, 0]
+        np.testing.assert_allclose(first, [share, share, 0, 0], atol=1e-9)
+
+
 def test_a_receptor_waits_for_its_transmitter_and_others_may_read_it():
     text = """
         O <-> D (900, 60); O -> C (2000); C -> O (2e4 * T)

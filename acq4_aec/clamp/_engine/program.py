@@ -16,9 +16,15 @@ from typing import Any
 
 from ..._equations import algebra as al
 from ..._equations.algebra import ONE, ZERO, Node, number, slot
-from ..._equations.coupling import closed_schemes, coupled_groups, is_linear
+from ..._equations.coupling import closed_schemes, coupled_groups, has_inflow, is_linear
 from ..._equations.expressions import to_node
-from ..._equations.joint_update import NEGLIGIBLE, JointUpdate, scheme_start, steady_start
+from ..._equations.joint_update import (
+    NEGLIGIBLE,
+    JointUpdate,
+    scheme_start,
+    start_if_balanced,
+    steady_start,
+)
 from ..._equations.parser import CONSTANTS, RANDOM
 from .._mechanisms.base import Mechanism
 from .._mechanisms.time_courses import MAX_CELLS, CellPotential
@@ -218,7 +224,7 @@ class Part:
             for group in groups
         ]
         self.joint = bool(groups)
-        start = _in_order(first, self._joint_starts(groups))
+        start = _in_order(first, self._joint_starts(groups, first))
         start += [statement for update in updates for statement in update.start]
         step = self._integrate({k: f for k, f in rates.items() if all(k not in g for g in groups)})
         for update in updates:
@@ -234,20 +240,32 @@ class Part:
         """With ``max_step``, nonlinear states that keep no total take cheap substeps in turn."""
         return not self._defines("max_step") or is_linear(group) or bool(closed_schemes(group))
 
-    def _joint_starts(self, groups: list[dict[int, Node]]) -> list[_JointStart]:
+    def _joint_starts(
+        self, groups: list[dict[int, Node]], first: dict[int, Node]
+    ) -> list[_JointStart]:
         """Return the sets of states whose first values must be found together."""
         given = {self.states[name] for name in self._equations.initial}
+        pushed = {self.states[k] for event in self._equations.events for k, _ in event.assignments}
         reserve, starts = self._program.reserve, []
         for group in groups:
-            others = {at: rate for at, rate in group.items() if at not in given}
+            others = dict(group)
             for scheme in closed_schemes(group):
                 if free := scheme.keys() - given:
                     read = al.slots_in(*scheme.values()) | {*scheme}
                     starts.append((free, read, scheme_start(scheme, given, reserve)))
                 others = {at: rate for at, rate in others.items() if at not in scheme}
-            for circle in filter(is_linear, coupled_groups(others, mutual=True)):
-                read = al.slots_in(*circle.values())
-                starts.append(({*circle}, read, steady_start(circle, reserve)))
+            for circle in coupled_groups(others, mutual=True):
+                unknown = {at: rate for at, rate in circle.items() if at not in given}
+                inner = [
+                    ({*part}, al.slots_in(*part.values()), steady_start(part, reserve))
+                    for part in filter(is_linear, coupled_groups(unknown, mutual=True))
+                ]
+                fed = circle.keys() & pushed or has_inflow(circle)
+                if unknown and not fed and is_linear(circle):
+                    statements = _in_order({at: first[at] for at in unknown}, inner)
+                    statements.append(start_if_balanced(circle, given, reserve))
+                    inner = [({*unknown}, al.slots_in(*circle.values()), statements)]
+                starts += inner
         return starts
 
     def _delay(self, result: int, line: int, source: Node, lag: Node) -> Node:

@@ -18,7 +18,7 @@ from ._models.network import Network
 
 _REACH = 1e-4  # s on each side over which a slope is taken: a fraction of a spike's rise
 _DEGREE = 4  # of the polynomial through those samples: the most that five of them can give
-_STANDS_OUT = 4.0  # SDs of the noise at which half is restored; noise alone hardly gets there
+_STANDS_OUT = 6.0  # SDs of the noise at which half is restored; at 4, noise left blips of 3 mV
 
 
 def pipette_lags(network: Network) -> tuple[float, ...]:
@@ -45,4 +45,4 @@ def filtered_away(own: Array, dt: float, *lags: float) -> Array:
         derivative = savgol_filter(own, width, _DEGREE, deriv=order, delta=dt, mode="mirror")
         taken += lag * derivative
         activity += (derivative / (_STANDS_OUT * robust_sd(derivative) + 1e-9)) ** 4
-    return taken * activity / (1 + activity)
+    return taken * activity**2 / (1 + activity**2)

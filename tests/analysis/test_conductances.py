@@ -175,5 +175,6 @@ def test_the_whole_chain_through_a_70_megohm_electrode():
     for input_resistance in (given, None):
         with pytest.raises(aec.AECError, match=r"dynamic-clamp sweep.*current=0"):
             aec.estimate_conductances(unmarked, cell, input_resistance)
-    told = aec.estimate_conductances(unmarked, cell, given, current=holding)
+    tau = found[-1].settings["electrode_tau"]
+    told = aec.estimate_conductances(unmarked, cell, given, current=holding, electrode_tau=tau)
     assert values(told) == pytest.approx(values(found[-1]), rel=1e-6)

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import secrets
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -13,6 +15,7 @@ from .._checks import Array, same_setting
 from .._equations.codegen import is_compiled
 from .._errors import AECWarning, InputError, PathMismatchError
 from .._progress import Progress, silent
+from ..electrode._calibration.moved import pipette_of
 from ..electrode._calibration.result import Calibration
 from ._changes import Change, Dials, edits_for, find, start_muted
 from ._engine import records as at
@@ -29,11 +32,12 @@ from ._protocol import (
     mechanisms_to_list,
     protocol_parts,
 )
-from ._settings import joined, split
+from ._settings import FACTORS, joined, split
 from ._slips import late_times, require_within_limit, unlikely_values
 from ._stability.finite_start import require_finite_start
 from ._stability.gain_margin import Margin
 from ._stability.protocol_load import margins, require_margins, warn_of_runaway
+from ._tracking.tracker import PROBE
 
 Calibrations = Calibration | Sequence[Calibration | None]
 
@@ -48,6 +52,10 @@ _REASONS = {
     "calibrated). Check the gains and signs of input and command, and the amplifier's mode",
     at.WRONG_SHAPE: "Changed signal path (the input does not answer the current as calibrated). "
     "Check the bridge, the neutralisation, the filter and the mode, and calibrate again",
+    at.RESISTANCE_LOST: "Electrode beyond the range of tracking (its resistance has passed "
+    "{value:.0%} of the calibrated one). Check the electrode and the gains, and calibrate again",
+    at.CAPACITANCE_LOST: "Electrode beyond the range of tracking (its capacitance has passed "
+    "{value:.0%} of the calibrated one). Check the bath and neutralisation, and calibrate again",
     at.OSCILLATION: "Growing oscillation ({milli:.3g} mV from peak to peak). Calibrate again, "
     "or lower the conductance",
     at.SATURATION: "Lasting saturation (the mechanisms asked for {nano:.3g} nA). Lower the "
@@ -95,6 +103,9 @@ class Controller:
     blanking : list of (float, float), optional
         The start and stop (s) of times in which the input is ignored and the last current stays
         on, as around the pulses of a stimulator. Each may last 50 ms.
+    track : bool
+        Add a weak probe to the current, and follow each electrode's resistance and capacitance
+        with it. The estimate carries over from sweep to sweep.
     progress : callable, optional
         Called with a few words and the share done, before each stage of building. It names a
         compilation only if one is needed, and may raise to give up.
@@ -107,7 +118,7 @@ class Controller:
     dt : float
         The tick (s), which is the calibration's.
     seeds : dict
-        The seed of each mechanism that uses chance, in this sweep.
+        The seed of each mechanism that uses chance, and of the tracking probe, in this sweep.
 
     References
     ----------
@@ -167,6 +178,8 @@ class Controller:
             for pair in zip(self.calibrations, self._cells, strict=True)
         ]
         self._require_cells()
+        if self._loop.track and any(cell.compensation != "aec" for cell in self._cells):
+            raise InputError('Tracking follows the kernel, so it needs compensation="aec".')
         self._warned: set[str] = set()
         self._changes: list[dict[str, Any]] = []  # since the last reset, as a run stores them
         if not entries.cache_info().currsize:
@@ -285,6 +298,17 @@ class Controller:
         return float(voltages[0]) if self._single else voltages.copy()
 
     @property
+    def electrode_resistance(self) -> float | Array:
+        """The resistance that is compensated now (Ω); with several cells, an array.
+
+        It is the present estimate if the loop tracks, and zero for a passive electrode.
+        """
+        found = np.array([each.electrode_resistance if each else 0.0 for each in self.calibrations])
+        for k, tracker in self._engine.trackers.items():
+            found[k] = tracker.resistance
+        return float(found[0]) if self._single else found
+
+    @property
     def tripped(self) -> str | None:
         """None, or why the loop fell back to the holding current."""
         head = self._engine.head
@@ -310,13 +334,17 @@ class Controller:
         """Start a new sweep: clear the trip, the clock, the history and every state.
 
         Noise that is not frozen gets new seeds, or those in `seeds`, to repeat an earlier sweep.
+        A tracked electrode starts where the last sweep left it.
         """
         drawn = draw_seeds(self.mechanisms)
+        if self._loop.track:
+            drawn[PROBE] = secrets.randbits(31)
         if unknown := set(seeds or ()) - set(drawn):
             raise InputError(f"{unknown.pop()!r} takes no seed. Those that do: {list(drawn)}.")
         given = {label: checked_seed(seed) for label, seed in (seeds or {}).items()}
         self.seeds = drawn | {label: seed for label, seed in given.items() if seed is not None}
         self._stopped_by = ""
+        self._set_factors(self._factors())
         if self._changes:
             self._changes = []
             self._take(self.mechanisms, frozenset())
@@ -327,6 +355,28 @@ class Controller:
         self._ramps: list[tuple[float, tuple[Mechanism, ...], frozenset[str]]] = []
         self.__dict__.pop("_dials", None)
         self._engine.reset(self.seeds)
+        self._engine.start_trackers(self._cells, self.seeds)
+
+    def _factors(self) -> dict[int, tuple[float, float]]:
+        """Each followed electrode's present resistance and capacitance, over the calibrated."""
+        started = self._engine.head["started"]
+        return {
+            k: tracker.factors
+            if started
+            else (self._cells[k].resistance_factor, self._cells[k].capacitance_factor)
+            for k, tracker in self._engine.trackers.items()
+        }
+
+    def _set_factors(self, factors: Mapping[int, tuple[float, float]]) -> None:
+        self._cells = tuple(
+            replace(cell, **dict(zip(FACTORS, factors[k], strict=True))) if k in factors else cell
+            for k, cell in enumerate(self._cells)
+        )
+
+    def _carry_over(self, factors: Mapping[int, tuple[float, float]]) -> None:
+        """Take the estimates with which a copy of this controller has ended its sweep."""
+        self._set_factors(factors)
+        self._engine.start_trackers(self._cells, self.seeds)
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -341,20 +391,27 @@ class Controller:
         Controller
         """
         other = Controller(self.mechanisms, self.calibrations, **{**self.settings, **settings})
-        other.reset(self.seeds)
+        other._set_factors(self._factors() if other._loop.track else {})
+        other.reset({label: seed for label, seed in self.seeds.items() if label in other.seeds})
         return other
 
     def margins(self, duration: float | None = None) -> tuple[Margin, ...]:
         """Compare each cell's total conductance with its limit, over `duration` (s).
 
-        By default that is a second beyond the protocol's last start, change or waveform.
+        By default that is a second beyond the protocol's last start, change or waveform. The
+        limit of a tracked electrode is that of its present estimate.
 
         Returns
         -------
         tuple of Margin
             One for each cell.
         """
-        return margins(self._worst, self.seeds, self._electrodes, self._loop.latency, duration)
+        sites = list(self._electrodes)
+        for k, factors in self._factors().items():
+            sites[k] = replace(
+                sites[k], calibration=pipette_of(self.calibrations[k]).moved(*factors)
+            )
+        return margins(self._worst, self.seeds, sites, self._loop.latency, duration)
 
     def require_stable(self, duration: float | None = None) -> None:
         """Raise `StabilityError` if any of the `margins` is exceeded, and `check_values`."""
@@ -405,7 +462,10 @@ class Controller:
         -------
         dict
         """
-        return self._protocol(self.seeds if frozen else None, self.mechanisms)
+        protocol = self._protocol(self.seeds if frozen else None, self.mechanisms)
+        for name in FACTORS:  # They belong to this electrode, and a protocol goes to others.
+            protocol["settings"].pop(name, None)
+        return protocol
 
     def _protocol(
         self, seeds: Mapping[str, int] | None, given: tuple[Mechanism, ...] | None = None

@@ -12,20 +12,24 @@ import numpy as np
 
 from .._checks import Array, finite
 from .._errors import InputError
+from .._findings import Finding
 from .._frozen import FrozenMap
 from .._mapped import blocks, is_long, mapping_of
+from ..electrode._calibration.moved import pipette_of
 from ..electrode._calibration.result import Calibration
 from ..recording import Recording
 from ._controller import Controller
 from ._engine import records as at
 from ._replay import replayed
 from ._settings import CellSettings
+from ._tracking.run_check import check_run
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_TRACKED = ("electrode_resistances", "electrode_capacitances")
 # The fields with a value for each sample: arrays, and arrays by name.
-_ARRAYS = ("times", "voltages", "raws", "currents", "truths", "flags")
+_ARRAYS = ("times", "voltages", "raws", "currents", "truths", "flags", *_TRACKED)
 _NAMED = ("conductances", "variables", "channels")
 
 
@@ -62,6 +66,9 @@ class ClampRun:
     flags : ndarray or None
         For each sample, 1 if its reading was ignored, plus 2 if the current computed from it tested
         the input; times 4 for the second cell, and so on. None if there was nothing to flag.
+    electrode_resistances, electrode_capacitances : ndarray or None
+        If the loop tracked, a row for each cell: the estimates (Ω, F) after each sample. The
+        capacitance is what neutralisation leaves. Both are zero for a passive electrode.
     changes : tuple of mapping
         What was changed on the way: from which "time" (s), the mechanism's "name", its new
         "values", whether it was switched "on" or off (or None), and the "ramp" (s).
@@ -83,6 +90,8 @@ class ClampRun:
     timing: Mapping[str, Any] = field(default_factory=FrozenMap)
     truths: Array | None = None
     flags: Array | None = None
+    electrode_resistances: Array | None = None
+    electrode_capacitances: Array | None = None
     changes: tuple[Mapping[str, Any], ...] = ()
     channels: Mapping[str, Array] = field(default_factory=FrozenMap)
 
@@ -110,7 +119,8 @@ class ClampRun:
         """
         cells, program = len(controller.calibrations), controller._engine.program
         table = _read_only(np.asarray(rows).T)
-        signals, recorded = np.split(table[1:-1], [3 * cells])
+        ends = [3 * cells, 3 * cells + len(program.conductances) + len(program.variables)]
+        signals, recorded, tracked = np.split(table[1:-1], ends)
         named = dict(zip(program.conductances + program.variables, recorded, strict=True))
         seeds = known.get("seeds", controller.seeds)
         found = {
@@ -119,6 +129,7 @@ class ClampRun:
             "conductances": {label: named[label] for label in program.conductances},
             "variables": {label: named[label] for label in program.variables},
             "flags": table[-1] if any(part.any() for _, part in blocks(table[-1])) else None,
+            **(dict(zip(_TRACKED, np.split(tracked, 2), strict=True)) if len(tracked) else {}),
             "dt": controller.dt,
             "protocol": controller._protocol(seeds),
             "seeds": seeds,
@@ -156,6 +167,14 @@ class ClampRun:
     def calibration(self) -> Calibration | None:
         """The first cell's calibration."""
         return self.calibrations[0]
+
+    @property
+    def electrode_resistance(self) -> Array:
+        """The first cell's compensated resistance at each sample (Ω); constant unless tracked."""
+        if self.electrode_resistances is not None:
+            return self.electrode_resistances[0]
+        fixed = self.calibration.electrode_resistance if self.calibration else 0.0
+        return np.broadcast_to(fixed, len(self))
 
     @property
     def junction_potential(self) -> float:
@@ -231,6 +250,7 @@ class ClampRun:
             "interpolated": not even,
             "junction_potential": self._setting("junction_potential", cell),
             "electrode_tau": calibration.electrode_tau if calibration else 0.0,
+            **({} if self.electrode_resistances is None else {"tracked": True}),
         }
         return Recording(
             voltage,
@@ -293,6 +313,19 @@ class ClampRun:
         }
         return ClampRun.from_rows(controller, rows, **kept)
 
+    def check(self) -> tuple[Finding, ...]:
+        """Look for signs that the electrode was not as calibrated, so that the cell got too much
+        or too little conductance.
+
+        Only what the protocol drives can show this, such as an onset or conductance noise. A run
+        that has none, or that tracked its electrodes, gives no finding.
+
+        Returns
+        -------
+        tuple of Finding
+        """
+        return check_run(self)
+
     def plot(self) -> Figure:
         """Draw potential, current and conductances, and return the matplotlib figure.
 
@@ -308,6 +341,17 @@ class ClampRun:
         """The samples whose current a stall moved, before or after a write, and how far (s)."""
         samples, shifts = (self.timing.get(key, ()) for key in ("shifted_samples", "shifts"))
         return np.array(samples, dtype=np.int64), np.array(shifts, dtype=float)
+
+    def _last_factors(self) -> dict[int, tuple[float, float]]:
+        """Each tracked electrode's last resistance and capacitance, over the calibrated ones."""
+        resistances, capacitances = self.electrode_resistances, self.electrode_capacitances
+        if resistances is None or capacitances is None or not len(self):
+            return {}
+        return {
+            k: pipette_of(each).factors(resistances[k, -1], capacitances[k, -1])
+            for k, each in enumerate(self.calibrations)
+            if each is not None
+        }
 
     def _current_before(self, cell: int) -> float:
         """What is taken to have flowed before the first sample (A). A stretch does not know."""
@@ -328,7 +372,7 @@ class ClampRun:
 
 
 def guard_summary(run: ClampRun) -> str:
-    """Say how long the current was at its limit, and how often the guards stepped in."""
+    """Say how long the current was limited, how often the guards stepped in, and how Re went."""
     limited, ridden, tests = run.time_at_limit, len(run.artefacts), len(run.input_tests)
     words = ["never at the current limit"]
     if limited:
@@ -336,6 +380,9 @@ def guard_summary(run: ClampRun) -> str:
         words = [f"{limited * 1e3:.1f} ms ({share:.1%}) at the current limit"]
     words += [f"{ridden} artefact(s) ridden through"] * bool(ridden)
     words += [f"{tests} test(s) of the input"] * bool(tests)
+    for row in () if run.electrode_resistances is None else run.electrode_resistances:
+        if row.size and row[0]:
+            words.append(f"Re followed from {row[0] / 1e6:.1f} to {row[-1] / 1e6:.1f} MΩ")
     return ", ".join(words)
 
 

@@ -15,6 +15,7 @@ from .._errors import InputError
 from ._stability.gain_margin import checked_latency
 
 LONGEST_BLANKING = 0.05  # s; as long as the default `max_gap`, which also leaves a current on
+FACTORS = ("resistance_factor", "capacitance_factor")
 
 
 @dataclass(frozen=True)
@@ -29,11 +30,15 @@ class CellSettings:
     input_range: float | None = None
     max_saturation: float = 0.1
     compensation: str = "aec"
+    # Where tracking starts this sweep, as factors on the calibrated values. They are the
+    # controller's to keep, and are among the settings so that its copies and its runs have them.
+    resistance_factor: float = 1.0
+    capacitance_factor: float = 1.0
 
     def __post_init__(self) -> None:
         for name in ("holding", "junction_potential", "min_voltage", "max_voltage"):
             self.__dict__[name] = finite(name, getattr(self, name))
-        for name in ("max_current", "max_saturation"):
+        for name in ("max_current", "max_saturation", *FACTORS):
             self.__dict__[name] = positive(name, getattr(self, name))
         if self.input_range is not None:
             self.__dict__["input_range"] = positive("input_range", self.input_range)
@@ -66,9 +71,10 @@ class LoopSettings:
     allow_unstable: bool = False
     check_input: bool = True
     blanking: tuple[tuple[float, float], ...] = ()
+    track: bool = False
 
     def __post_init__(self) -> None:
-        for name in ("rebin", "allow_unstable", "check_input"):
+        for name in ("rebin", "allow_unstable", "check_input", "track"):
             if (value := getattr(self, name)) not in (True, False):
                 raise InputError(f"{name} must be True or False, not {value!r}.")
             self.__dict__[name] = bool(value)
@@ -82,7 +88,12 @@ class LoopSettings:
             raise InputError(f"max_missed is a share from 0 to 1, and is {self.max_missed:g}.")
 
 
-NAMES = tuple(field.name for kind in (CellSettings, LoopSettings) for field in fields(kind))
+NAMES = tuple(
+    field.name
+    for kind in (CellSettings, LoopSettings)
+    for field in fields(kind)
+    if field.name not in FACTORS
+)
 
 
 def checked_windows(given: Any) -> tuple[tuple[float, float], ...]:
@@ -129,8 +140,8 @@ def split(settings: dict[str, Any], count: int) -> tuple[LoopSettings, tuple[Cel
             continue
         if name not in own:
             raise InputError(
-                f"A Controller has no setting {name!r}.{suggestion(name, own + shared)} "
-                f"Its settings are {', '.join(own + shared)}."
+                f"A Controller has no setting {name!r}.{suggestion(name, NAMES)} "
+                f"Its settings are {', '.join(NAMES)}."
             )
         several = (isinstance(value, Sequence) and not isinstance(value, str)) or np.ndim(value) > 0
         if several and len(value) != count:
@@ -144,7 +155,8 @@ def split(settings: dict[str, Any], count: int) -> tuple[LoopSettings, tuple[Cel
 def joined(loop: LoopSettings, cells: Sequence[CellSettings]) -> dict[str, Any]:
     """Undo `split`. A value that all cells share is given once."""
     own = {name: [getattr(cell, name) for cell in cells] for name in vars(cells[0])}
-    shared = {**vars(loop), "blanking": [*map(list, loop.blanking)]}
-    if not loop.blanking:  # so that releases without this setting can read the protocol
-        del shared["blanking"]
-    return {**{k: v[0] if len(set(v)) == 1 else v for k, v in own.items()}, **shared}
+    found = {k: v[0] if len(set(v)) == 1 else v for k, v in own.items()}
+    found |= {**vars(loop), "blanking": [*map(list, loop.blanking)]}
+    # Left out while unused, so that releases without these settings can read the protocol.
+    unused = {"blanking": [], "track": False, **dict.fromkeys(FACTORS, 1.0)}
+    return {k: v for k, v in found.items() if k not in unused or v != unused[k]}

@@ -58,7 +58,9 @@ def test_a_loop_without_latency(calibration):
 def test_an_electrode_that_changed_fails(calibration):
     rig = VirtualRig(seed=1)
     rig.electrode = replace(rig.electrode, resistance=77e6)
-    assert not check_against_theory(closed_loop(Controller(WAVE, calibration), rig, 0.5)).passed
+    with pytest.warns(aec.AECWarning, match="to about 7[67]"):
+        run = closed_loop(Controller(WAVE, calibration), rig, 0.5)
+    assert not check_against_theory(run).passed
 
 
 @pytest.mark.slow

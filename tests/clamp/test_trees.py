@@ -38,7 +38,8 @@ def test_the_stated_error_is_what_an_electrode_one_uncertainty_lower_delivers():
     cal, g = replace(calibration(), resistance_uncertainty=1.5e6), 1e-7
     with pytest.warns(aec.AECWarning, match="uncertain by 18%"):
         loop = aec.Controller(aec.Conductance(g, -0.05), cal)
-    run = closed_loop(loop, rig(resistance=cal.electrode_resistance - 1.5e6), 0.3)
+    with pytest.warns(aec.AECWarning, match="the cell got 11.% of the conductance"):
+        run = closed_loop(loop, rig(resistance=cal.electrode_resistance - 1.5e6), 0.3)
     delivered = run.current[3000:].mean() / (-0.05 - run.truth[3000:].mean())
     assert loop.margins()[0].error == approx(delivered / g - 1, rel=0.05)
 

@@ -26,8 +26,9 @@ Arrays are contiguous float64. Nothing here holds the GIL or allocates.
     rounded or clipped them. Out: the next currents, holding included and limited.
 ``row``
     Receives `engine.columns`: time, each cell's Vm, each raw voltage, each current in force from
-    this sample, the conductances, the recorded variables, then the guards' flags. A monitor output
-    copies ``row[1 + cell]``. `ClampRun.from_rows` makes a result of such rows.
+    this sample, the conductances, the recorded variables, each tracked electrode's resistance, each
+    one's capacitance, then the guards' flags. A monitor output copies ``row[1 + cell]``.
+    `ClampRun.from_rows` makes a result of such rows.
 
 `step` returns the trip code, zero while all is well. Once it is set, every cell gets its holding
 current until `Controller.reset`, and Vm goes on being compensated and recorded. `trip` sets it

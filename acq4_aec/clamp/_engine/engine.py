@@ -21,6 +21,7 @@ from .._mechanisms.base import Mechanism, labelled
 from .._mechanisms.time_courses import ENDINGS, CellPotential, Schedule, Waveform
 from .._settings import CellSettings, LoopSettings
 from .._stability.gain_margin import loop_kernel, stability
+from .._tracking.tracker import PROBE, Tracker
 from . import records as at
 from .guard_model import guard_model
 from .program import Part, Program
@@ -65,6 +66,8 @@ class Engine:
         Each cell's holding current (A).
     columns : list of str
         The meaning of each entry of a row.
+    trackers : dict
+        By cell, for those whose electrode is followed.
     """
 
     def __init__(
@@ -79,15 +82,21 @@ class Engine:
         self.program = make_program(mechanisms)
         self._worst, dry = mode == "worst", mode in ("dry", "worst")
         self.holding = np.array([site.settings.holding for site in sites])
-        self.columns = columns(self.program, len(sites))
+        self.trackers = {
+            k: Tracker(site.calibration, site.settings, settings.latency)
+            for k, site in enumerate(sites)
+            if settings.track and mode == "loop" and site.calibration is not None
+        }
+        self.columns = columns(self.program, len(sites), bool(self.trackers))
         self.raw, self.currents = np.zeros(len(sites)), self.holding.copy()
         self.row = np.zeros(len(self.columns))
         self._constant: list[Array] = []  # kept alive for the addresses that point into them
         self._changing: list[np.ndarray] = [self.currents, self.row]
         self._fill_values()
         self._cells = np.zeros(len(sites), at.CELL)
-        for cell, site in zip(self._cells, sites, strict=True):
-            self._fill_electrode(cell, site, compensated=mode == "loop")
+        for k, (cell, site) in enumerate(zip(self._cells, sites, strict=True)):
+            least = self.trackers[k].grid.size if k in self.trackers else 2
+            self._fill_electrode(cell, site, least, compensated=mode == "loop")
             self._fill_limits(cell, site, dry)
             self._fill_guards(cell, site, mode)
         self._head = np.zeros(1, at.HEAD)
@@ -107,6 +116,13 @@ class Engine:
                     len(part.streams), "u8"
                 )
                 self._values.view(np.uint64)[part.streams] = states
+
+    def start_trackers(self, cells: Sequence[CellSettings], seeds: Mapping[str, int]) -> None:
+        """After `reset`, put each followed electrode where its cell's settings have it."""
+        for k, tracker in self.trackers.items():
+            factors = cells[k].resistance_factor, cells[k].capacitance_factor
+            state = np.random.SeedSequence(seeds[PROBE], spawn_key=[k]).generate_state(1, "u8")
+            tracker.start(self._cells[k], factors, int(state[0]) >> 1)
 
     def expect_answers(self) -> None:
         """Take this sweep's input for a real one, without waiting to see it answer a current."""
@@ -129,7 +145,7 @@ class Engine:
 
     def _fill_head(self, dry: bool) -> None:
         settings = self._settings
-        _assign(
+        at.assign(
             self.head,
             entry=self.address,
             equations=compile_statements(self.program.key, lambda: self.program.statements),
@@ -146,6 +162,7 @@ class Engine:
             latency=0 if dry else settings.latency,
             rebin=settings.rebin,
             dry=dry,
+            tracked=bool(self.trackers),
             check_input=settings.check_input and not dry,
             max_gap=math.inf if dry or settings.max_gap is None else settings.max_gap,
             max_missed=settings.max_missed,
@@ -206,13 +223,15 @@ class Engine:
         line[0] = capacity
         return line
 
-    def _fill_electrode(self, cell: Any, site: LoopElectrode, compensated: bool) -> None:
+    def _fill_electrode(
+        self, cell: Any, site: LoopElectrode, least: int, compensated: bool
+    ) -> None:
         kernel, circuit = Kernel(np.zeros(2), self.dt), None
         if compensated and site.calibration is not None:
             kernel = loop_kernel(site.calibration, site.settings.compensation)
             if site.settings.compensation == "aec" and site.calibration._circuit:
                 circuit = Circuit.from_dict(site.calibration._circuit)
-        size = max(kernel.taps.size, 2)
+        size = max(kernel.taps.size, least)
         taps = kernel.written_out(size)
         if not self._settings.latency:  # this tick's current is not out yet: the last one stands
             taps = np.concatenate([[taps[0] + taps[1]], taps[2:]])
@@ -220,7 +239,7 @@ class Engine:
         levels = np.full(2 * capacity, site.settings.holding)
         onsets = np.tile(-np.arange(capacity, dtype=float) - (size - taps.size), 2)
         self._changing += [levels, onsets]
-        _assign(
+        at.assign(
             cell,
             taps=self._address(taps),
             tap_count=size,
@@ -239,7 +258,7 @@ class Engine:
 
     def _fill_limits(self, cell: Any, site: LoopElectrode, dry: bool) -> None:
         settings = site.settings
-        _assign(
+        at.assign(
             cell,
             holding=0.0 if dry else settings.holding,
             max_current=math.inf if dry else settings.max_current,
@@ -256,7 +275,8 @@ class Engine:
     def _fill_guards(self, cell: Any, site: LoopElectrode, mode: str) -> None:
         model, fit = np.zeros(at.MODEL_SIZE), np.zeros(at.FIT_SIZE)
         self._changing += [model, fit]
-        _assign(cell, model=model.ctypes.data, fit=fit.ctypes.data, heading=1.0, dt=self.dt)
+        at.assign(cell, model=model.ctypes.data, fit=fit.ctypes.data, heading=1.0, dt=self.dt)
+        cell["early"] = model[at.TAPS :].ctypes.data
         if site.calibration is None or mode not in ("loop", "ideal"):
             return
         settings = site.settings
@@ -265,7 +285,9 @@ class Engine:
         )
         model[at.STATES : at.STATES + at.MODES] = settings.holding
         rest = site.calibration.resting_potential - settings.junction_potential
-        _assign(cell, **fields, rest=rest, trusted=settings.holding, good_current=settings.holding)
+        at.assign(
+            cell, **fields, rest=rest, trusted=settings.holding, good_current=settings.holding
+        )
         if mode == "ideal":  # The calibration's electrode is not in this reading.
             cell["trial_length"] = 0
 
@@ -300,21 +322,17 @@ def make_program(mechanisms: tuple[Mechanism, ...]) -> Program:
     return program.with_values(labels)
 
 
-def columns(program: Program, cells: int) -> list[str]:
+def columns(program: Program, cells: int, tracked: bool) -> list[str]:
     """Name the entries of a row."""
     signals = [f"{name}[{k}]" for name in ("voltage", "raw", "current") for k in range(cells)]
-    return ["time", *signals, *program.conductances, *program.variables, at.FLAGS]
+    followed = [f"{name}[{k}]" for name in at.TRACKED for k in range(cells * tracked)]
+    return ["time", *signals, *program.conductances, *program.variables, *followed, at.FLAGS]
 
 
 def _edges(windows: Sequence[tuple[float, float]], dt: float) -> Array:
     """Each window's start and stop (s), then those of one that never comes."""
     # A shade early, so that rounding cannot move an edge that is on a tick to the next.
     return np.array([*sorted(windows), (math.inf, math.inf)]).ravel() - 1e-3 * dt
-
-
-def _assign(record: Any, **fields: float) -> None:
-    for name, value in fields.items():
-        record[name] = value
 
 
 def _step_response(kernel: Kernel, size: int, circuit: Circuit | None) -> Array:

@@ -25,6 +25,7 @@ from . import records as at
 from .trips import HIGHEST_SAFE, HIGHEST_SPIKE, LOWEST_SAFE, inner
 
 _EDGE = 12.0  # noise SDs of a bend that opens a trial; the bends of noise itself have 2.45
+_PROBED_EDGE = 24.0  # A probe has thousands of edges a second, and noise would spoil some of 12.
 _PULSE = 30.0  # noise SDs by which a test moves the reading
 _SOUND = 0.15  # of the due bends' energy, in the error of an input that is within 40%
 _WEAK, _STRONG = 0.5, 4.0  # gains beyond which a live input trips, even with no cell at risk
@@ -43,7 +44,7 @@ _FLICKERS = 20  # turns of the input from one sample to the next, which show noi
 
 @inner
 def _early(c: Any, taps: int, latency: int) -> float:
-    weights, levels = doubles(c.model + 8 * taps), doubles(c.levels + 8 * (c.newest + latency))
+    weights, levels = doubles(taps), doubles(c.levels + 8 * (c.newest + latency))
     even = odd = 0.0
     for p in range(0, at.EARLY, 2):
         even, odd = even + weights[p] * levels[p], odd + weights[p + 1] * levels[p + 1]
@@ -64,7 +65,7 @@ def follow_model(c: Any, latency: int, ticks: float) -> None:
         model[at.STATES + j] = state
         seen += model[at.SEEN + j] * state
         ahead += model[at.AHEAD + j] * state
-    c.seen, c.predicted = seen + _early(c, at.TAPS, latency), ahead
+    c.seen, c.predicted = seen + _early(c, c.early, latency), ahead
 
 
 @inner
@@ -103,7 +104,7 @@ def check_input(c: Any, raw: float, drop: float, latency: int, ignore: bool, ste
     c.skipped = c.stride - 1
 
     # Before the sweep nothing moved, so its first samples can be judged too.
-    bridged = _early(c, at.BRIDGE, latency)
+    bridged = _early(c, c.model + 8 * at.BRIDGE, latency)
     if c.samples == 0:
         c.last_raw, c.last_due, c.last_bridge = raw, drop + c.seen, bridged
         c.last_slope = c.last_due_slope = c.last_bridge_slope = 0.0
@@ -119,7 +120,8 @@ def check_input(c: Any, raw: float, drop: float, latency: int, ignore: bool, ste
     c.roughness = max(abs(error), 0.5 * c.roughness, c.noise)
 
     # A far larger edge starts afresh, without the jump that may have caused it.
-    if not c.testing and abs(due) > _EDGE * c.noise and (not c.left or due * due > 9 * c.dd):
+    edge = (_PROBED_EDGE if c.tracker else _EDGE) * c.noise
+    if not c.testing and abs(due) > edge and (not c.left or due * due > 9 * c.dd):
         _open_trial(c, c.trial_length - 1)
     current = doubles(c.levels)[c.newest]
     if c.left:

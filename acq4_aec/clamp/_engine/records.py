@@ -1,5 +1,7 @@
 """The engine's memory, as Python and compiled code both see it. Addresses are held as integers."""
 
+from typing import Any
+
 import numpy as np
 
 from .._mechanisms.time_courses import MAX_CELLS
@@ -24,12 +26,15 @@ VOLTAGE, EXCESS, CURRENT, LOAD, INTERNAL, RECORDED = (5 + k * MAX_CELLS for k in
     STUCK,
     WRONG_GAIN,
     WRONG_SHAPE,
-) = range(1, 14)
+    RESISTANCE_LOST,
+    CAPACITANCE_LOST,
+) = range(1, 16)
 OF_THE_LOOP = (MISSED_TICKS, STALL, BAD_STEP, EQUATIONS, EXTERNAL)  # the others name a cell
 
 # The last entry of a row is the sum of these, each shifted left by FLAG_BITS for each cell before.
 BLANKED, TESTED, FLAG_BITS = 1, 2, 2
 FLAGS = "guard_flags"  # that entry's name
+TRACKED = ("electrode_resistance", "electrode_capacitance")  # before it, if the loop tracks
 
 # How a drive sets its parameter: waveforms by their ending, then schedules.
 OFF, HOLD, REPEAT, STEPS, RAMPS = range(5)
@@ -52,7 +57,14 @@ SIGNALS, WEIGHTS = 0, TERMS
 RECENT, EARLIER, SCRATCH, FIT_SIZE = (2 * TERMS + k * TERMS**2 for k in range(4))
 
 
+def assign(to: Any, **fields: float) -> None:
+    """Set fields of a record."""
+    for name, value in fields.items():
+        to[name] = value
+
+
 def _record(whole: str, real: str) -> np.dtype:
+    """Return the type of a record with these integers and these doubles."""
     fields = [(name, "i8") for name in whole.split()] + [(name, "f8") for name in real.split()]
     return np.dtype(fields, align=True)
 
@@ -60,15 +72,15 @@ def _record(whole: str, real: str) -> np.dtype:
 # `entry` and `trip` stay first: other modules' cached machine code finds them there.
 HEAD = _record(
     "entry trip trip_cell equations values cells cell_count drives drive_count recorded "
-    "started latency rebin dry check_input missed raw currents row windows window",
+    "started latency rebin dry check_input missed raw currents row windows window tracked",
     "dt clock kernel_clock trip_time trip_value max_gap max_missed backlog worst_gap",
 )
 
 CELL = _record(
     # The kernel and the ring of past currents, newest first; times are in ticks.
-    "taps tap_count table levels onsets capacity newest count window regular "
+    "taps tap_count table levels onsets capacity newest count window regular tracker "
     # The guard of the input.
-    "model stride skipped trial_length samples left answered live doubts failed testing "
+    "model early stride skipped trial_length samples left answered live doubts failed testing "
     "pulse_ticks paused "
     # The guards against artefacts and oscillation.
     "blind jumped stray fit gathered turns clipped",

@@ -15,22 +15,23 @@ from numba import cfunc, from_dtype, njit, types
 
 from ..._equations.native import DOUBLES, caller_of, doubles, pointer_to
 from ..._source_digest import source_digest
+from .._tracking import estimator as tracking
+from .._tracking.records import CAPACITANCE, POINTS, RESISTANCE
 from . import records as at
 from .abi import STEP_SIGNATURE, USUAL, call_step
 from .artefacts import in_window, look_for_artefact
 from .input_guard import at_risk, check_input, follow_model, under_test
 from .ringing import check_ringing
-from .trips import check_saturation, check_timing, check_voltage, inner
+from .trips import SUMS, check_saturation, check_timing, check_voltage, inner
 
 _head, _cell, _drive = (pointer_to(from_dtype(kind)) for kind in (at.HEAD, at.CELL, at.DRIVE))
 _CELL_BYTES, _DRIVE_BYTES = at.CELL.itemsize, at.DRIVE.itemsize
 # The equations return nothing, and the value that is declared here is never read.
 _call_equations = caller_of(types.int64(DOUBLES))
 _LONGEST_STEP = 2.5  # ticks, across which the input can still be compared with its model
-_SUM: Any = {"fastmath": {"reassoc", "contract"}, "no_cpython_wrapper": True, "_nrt": False}
 
 
-@njit(**_SUM)
+@njit(**SUMS)
 def _dot(taps: Any, levels: Any, count: int) -> float:
     total = 0.0
     for p in range(count):
@@ -38,11 +39,11 @@ def _dot(taps: Any, levels: Any, count: int) -> float:
     return total
 
 
-@njit(**_SUM)
-def _rebinned(table: Any, levels: Any, onsets: Any, count: int, now: float) -> float:
+@njit(**SUMS)
+def _rebinned(table: Any, points: float, levels: Any, onsets: Any, count: int, now: float) -> float:
     total = 0.0
     for j in range(count):
-        place = (now - onsets[j]) * at.FINE
+        place = (now - onsets[j]) * points
         k = int(place)
         total += (levels[j] - levels[j + 1]) * (table[k] + (place - k) * (table[k + 1] - table[k]))
     return total
@@ -78,7 +79,11 @@ def _drop(c: Any, now: float) -> float:
         # The newest current was stored a moment ago, and a wide load of it would have to wait.
         rest = _dot(doubles(c.taps + 8), doubles(c.levels + 8 * c.newest + 8), c.window - 1)
         return doubles(c.taps)[0] * levels[0] + rest + c.tail * (before - c.tail_state)
-    recent = _rebinned(doubles(c.table), levels, doubles(c.onsets + 8 * c.newest), c.count, now)
+    onsets = doubles(c.onsets + 8 * c.newest)
+    recent = _rebinned(doubles(c.table), float(at.FINE), levels, onsets, c.count, now)
+    if c.tracker:  # The table stays as calibrated, and a coarser one has the change since.
+        change = doubles(tracking.tracker_at(c.tracker).steps)
+        recent += _rebinned(change, float(POINTS), levels, onsets, c.count, now)
     return recent + c.resistance * before - c.tail * c.tail_state
 
 
@@ -159,6 +164,10 @@ def _compensate_inputs(
             ignore = announced or ticks > _LONGEST_STEP or (c.blind > c.paused and c.answered != 0)
             code = check_input(c, raw[k], drop, head.latency, ignore, step)
             _set_trip(head, code, k, raw[k] if code == at.STUCK else c.gain)
+        if c.tracker and not head.trip:
+            code = tracking.observe(c, voltage, step / head.dt)
+            if code:
+                _set_trip(head, code, k, tracking.lost_at(c, code))
 
 
 @inner
@@ -188,19 +197,38 @@ def _limited(c: Any, current: float) -> float:
 def _guarded(head: Any, k: int, wanted: float, step: float) -> float:
     """Watch the current that the mechanisms want for a cell, and return the one that it gets."""
     c, values = _cell(head.cells + k * _CELL_BYTES), doubles(head.values)
+    probe = tracking.next_probe(c, wanted) if c.tracker else 0.0
+    wanted += probe
     if c.blind:
         current = c.holding if c.stray or at_risk(c, c.good_current) else c.good_current
     else:
         current = _limited(c, wanted)
         if not c.jumped:
-            c.good_current = current
+            c.good_current = current - probe
     if c.testing or c.paused:
         current = _limited(c, under_test(c, current))
     _set_trip(head, check_saturation(c, wanted, step), k, wanted)
     own, voltage = wanted - values[at.INTERNAL + k], values[at.VOLTAGE + k]
     code = check_ringing(c, current, wanted - current, own, values[at.LOAD + k], voltage, step)
     _set_trip(head, code, k, c.swing)
+    values[at.EXCESS + k] = wanted - current
     return current
+
+
+@inner
+def _track(head: Any, currents: Any, row: Any, first: int) -> None:
+    """Move each tracked kernel on, and put its electrode's values into `row` from `first` on."""
+    count = head.cell_count
+    for k in range(count):
+        c = _cell(head.cells + k * _CELL_BYTES)
+        row[first + k] = row[first + count + k] = 0.0
+        if c.tracker:
+            if head.trip and not at.MISSED_TICKS <= head.trip <= at.EXTERNAL:
+                tracking.fall_back(c)
+            tracking.remember(c, currents[k])
+            tracking.refresh(c)
+            live = doubles(tracking.tracker_at(c.tracker).live)
+            row[first + k], row[first + count + k] = live[RESISTANCE], live[CAPACITANCE]
 
 
 @inner
@@ -216,8 +244,13 @@ def _limit_outputs(head: Any, step: float, currents: Any, row: Any) -> None:
             tested = at.TESTED if c.pulse_ticks or c.paused else 0
             flags |= (c.blind * at.BLANKED + tested) << (at.FLAG_BITS * k)
             currents[k] = _guarded(head, k, wanted, step)
+            continue
         values[at.EXCESS + k] = wanted - currents[k]
-    row[1 + 3 * count + head.recorded] = flags
+    last = 1 + 3 * count + head.recorded
+    if head.tracked:
+        _track(head, currents, row, last)
+        last += 2 * count
+    row[last] = flags
     for k in range(count):
         if head.trip:
             currents[k] = _cell(head.cells + k * _CELL_BYTES).holding

@@ -123,6 +123,15 @@ def check_sweep(calibration: Calibration, recording: Recording) -> tuple[Finding
                 "compensated potential is wrong. Lower the amplifier's gain or the current.",
             )
         )
+    if (loop := recording.provenance.get("dynamic_clamp")) is not None:
+        # The current followed the reading, which would pass for a change. See `ClampRun.check`.
+        if loop.get("tracked"):
+            message = (
+                "This run followed its electrode, and a fixed kernel does not. Use the potential "
+                "that the run has."
+            )
+            findings.append(Finding("tracked_run", "warning", message))
+        return tuple(findings)
     if (change := change_since(calibration, recording)) is None:
         return tuple(findings)
     tau, dt = calibration.electrode_tau, recording.dt

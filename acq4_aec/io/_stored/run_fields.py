@@ -22,6 +22,8 @@ SIGNALS = {
     "raws": (RAW, "V"),
     "currents": (COMMAND, "A"),
     "truths": ("truth", "V"),
+    "electrode_resistances": ("electrode_resistance", "Ω"),
+    "electrode_capacitances": ("electrode_capacitance", "F"),
 }
 # Each field with channels by label: their prefix and unit.
 TRACES = {"conductances": ("g", "S"), "variables": ("x", ""), "channels": ("daq", "V")}

@@ -265,7 +265,10 @@ def _loop_details(entry: Mapping[str, Any]) -> dict[str, Any]:
         "junction_potential": entry.get("junction_potential", 0.0),
     }
     if run := entry.get("run"):
-        details["seeds"] = from_text(run["content"])["seeds"]
+        content = from_text(run["content"])
+        details["seeds"] = content["seeds"]
+        if content.get("protocol", {}).get("settings", {}).get("track"):
+            details["tracked"] = True
         details["interpolated"] = run.get("interpolated", "samples" in run)
     return details
 

@@ -16,6 +16,7 @@ from ...clamp._controller import Controller
 from ...clamp._engine.abi import USUAL, step
 from ...clamp._rig_limits import RigLimits
 from ...clamp._run import ClampRun
+from ...clamp._tracking.run_check import warn_of_drift
 from .records import SHORTEST_STEP
 from .rig import VirtualRig
 from .stepping import advance, sample, side_by_side
@@ -89,10 +90,15 @@ def closed_loop(
             _run(engine.handle, circuits, states, steps[start:], *wiring, *buffers)
         for k, each in enumerate(distinct):
             each._adopt(circuits[k], states[k], float(engine.holding[owners[k]]))
+    if engine.trackers:
+        controller._carry_over(running._factors())
     if running.tripped:
         controller.trip(running.tripped)
     timing = {"mode": "ideal electrode" if ideal else "simulated"}
-    return ClampRun.from_rows(running, rows, truths=truths.T, timing=timing)
+    run = ClampRun.from_rows(running, rows, truths=truths.T, timing=timing)
+    if not ideal:
+        warn_of_drift(run)
+    return run
 
 
 def _checked_rigs(controller: Controller, rigs: list[Any]) -> list[VirtualRig]:

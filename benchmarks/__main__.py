@@ -25,6 +25,7 @@ NAMES = (
     "calibration",
     "calibration_module",
     "fit",
+    "fit_accuracy",
     "conductances",
     "step",
     "clamp_accuracy",

@@ -73,7 +73,8 @@ def _series(axes: Axes, fit: ElectrodeFit, name: str, role: str) -> None:
     axes.plot(missing, missing * 0, "x", color=COLOURS["warning"], clip_on=False, in_layout=False)
     label_axes(axes, y=label.heading)
     axes.set_xlim(0, fit.recording.duration)
-    axes.set_ylim(min(1.2 * np.nanmin(values), 0), max(1.2 * np.nanmax(values), 1e-9))
+    ends = values if error is None else np.append(values - error, values + error)
+    axes.set_ylim(min(1.2 * np.nanmin(ends), 0), max(1.2 * np.nanmax(ends), 1e-9))
 
 
 def _resistance(fits: Sequence[ElectrodeFit]) -> str:

@@ -10,7 +10,7 @@ import pytest
 import acq4_aec as aec
 from acq4_aec._units import quantity
 from acq4_aec.rigs import Amplifier, Cell, Electrode, VirtualRig
-from benchmarks import _fit_accuracy as accuracy
+from benchmarks import fit_accuracy as accuracy
 from tests.electrode import public_recordings as public
 from tests.electrode.circuits import Circuit, coloured, white
 from tests.electrode.trees import draw_tree

@@ -98,7 +98,7 @@ class NetworkModel(FitModel):
     def parameters(self, values: Array) -> dict[str, float]:
         network = self.network(values)
         model, sizes = network.model, network.sizes
-        found = {}
+        found: dict[str, Any] = {}
         nodes = ["pipette", "tip"] if model.sections == 2 else ["pipette"]
         for name, part in (("capacitance", at.CAPACITANCES), ("resistance", at.RESISTANCES)):
             each = sizes[part] if model.sections == 2 else [sizes[part].sum()]
@@ -132,7 +132,8 @@ class Departure(NetworkModel):
         # A short kernel says little of a slow h current, so each window's τm stands for it.
         self._winner = Network(winner.model._replace(h_current=False), winner.values)
         self._moves = np.zeros((4, at.SIZE))
-        for row, part in enumerate((at.RESISTANCES, at.CAPACITANCES, at.TAU_M, at.BRANCHES)):
+        parts: list[Any] = [at.RESISTANCES, at.CAPACITANCES, at.TAU_M, at.BRANCHES]
+        for row, part in enumerate(parts):
             self._moves[row, part] = 1.0
         self._moves[3, at.SOMA] = 1.0
 

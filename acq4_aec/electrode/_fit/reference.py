@@ -105,7 +105,7 @@ def _alike(
         np.bincount(owner[lag:], each, len(excerpts))
         for each in (rows, response**2, response * left, left**2)
     )
-    power += 1e-30
+    power = np.maximum(power, 1e-30)
     gains = shared / power
     errors = np.sqrt((noise - gains * shared).clip(0) * lag / count.clip(1) / power)
     near = np.abs(gains - gains[:, None]) <= (_ALIKE_STEPS if stepped else _ALIKE) + 3 * errors

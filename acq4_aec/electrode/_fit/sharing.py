@@ -70,7 +70,8 @@ def share(
 def _unless_absent(window: Window, usual: float) -> Window:
     """A window is not merely weak if it should show the `usual` resistance (Ω), and does not."""
     missing = usual - window.figures.electrode_resistance
-    if window.weak and missing > max(_CERTAIN * window.uncertainty, usual / 2):
+    error = max(window.uncertainty, 2 * window.resolution)
+    if window.weak and missing > max(_CERTAIN * error, usual / 2):
         return replace(window, problem="the electrode seen elsewhere does not show", weak=False)
     return window
 

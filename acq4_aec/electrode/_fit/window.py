@@ -38,6 +38,7 @@ class Window:
     spikes: int = 0
     problem: str = ""
     weak: bool = False
+    resolution: float = math.inf  # the resistance (Ω) whose fastest response equals the scatter
 
 
 def fit_window(
@@ -137,10 +138,11 @@ def _judged(
         np.abs(np.diag(slopes @ each @ slopes.T)) for each in (best.noise, best.disagreement)
     )
     error, tau_error = np.sqrt(np.maximum(noise, disagreement)).tolist()
-    found = Window(values, figures, error, tau_error, best.scatter, spikes)
+    resolution = best.scatter / stretch.fastest_change
+    found = Window(values, figures, error, tau_error, best.scatter, spikes, resolution=resolution)
     re, tau_e, rm, tau_m = figures
     # Slow changes fix Re only through the model of the membrane, which a living cell defies.
-    if not (stretch.fastest_change * re > 2 * best.scatter and math.sqrt(noise[0]) < 0.15 * re):
+    if not (re > 2 * resolution and math.sqrt(noise[0]) < 0.15 * re):
         return replace(found, problem=_WEAK, weak=True)
     if (tau_m < 5e-4 and rm > 0.02 * re) or tau_e > MAX_ELECTRODE_TAU:
         return replace(found, problem="the electrode cannot be told from the membrane")

@@ -273,7 +273,9 @@ def test_hardware_model_cell(recordings, name):
 def test_brian_recording_agrees_with_its_authors_but_for_the_resistance(recordings):
     rec, theirs = public.brian(recordings)
     automatic, current = aec.fit_electrode(rec), rec.current
-    assert abs(automatic.electrode_resistance[0] - 32.9e6) < 2 * automatic.resistance_uncertainty[0]
+    # No second electrode was there. Estimates from the kernel give 23 to 28 MΩ.
+    assert abs(automatic.electrode_resistance[0] - 25e6) < 2 * automatic.resistance_uncertainty[0]
+    assert "ambiguous" in codes(automatic)
     fit = aec.fit_electrode(rec, model="rc")
     difference = fit.compensate().voltage - theirs
     assert 20e6 < fit.electrode_resistance[0] < 35e6

@@ -64,7 +64,7 @@ def refusal(found: Separation, findings: Sequence[Finding], steps: int) -> Findi
     # Under noise a doubtful electrode that is small beside the cell is still better taken out.
     matters = min(found.error, abs(resistance)) > _OF_THE_CELL * found.membrane_resistance
     limit = _TOO_UNCERTAIN[steps >= _MANY_STEPS and not bridge]
-    if found.error > limit * abs(resistance) and (steps or bridge or matters):
+    if found.error > limit * abs(resistance) and (steps or matters):
         code = "bridge_on" if bridge else "ambiguous"
         message = (
             f"{'What the bridge leaves of it' if bridge else 'Its resistance'} is "

@@ -107,7 +107,7 @@ def trees(count):
         yield summary(f"{name}, noise", outcomes(noise_on_tree, kind, seeds, files), median)
         if files:
             unseen = outcomes(noise_on_tree, kind, seeds[: count // 2], files[len(TUNED) :])
-            yield summary(f"{name}, noise, cells kept out of the tuning", unseen, median)
+            yield summary(f"{name}, noise, {' and '.join(HELD_OUT)} alone", unseen, median)
         yield summary(f"{name}, firing", outcomes(firing_tree, kind, seeds[: count // 2], files))
         yield summary(f"{name}, steps", outcomes(steps_on_tree, kind, seeds[: count // 2], files))
     for dt in (1e-4, 2e-5):

@@ -86,6 +86,31 @@ def test_compensated_sweep(suffix, tmp_path):
     assert_can_be_computed_again(rec, calibration_in(path))
 
 
+def test_version_2_of_a_calibration_keeps_its_network_and_what_it_was_told():
+    cal = aec.Calibration.load(FOLDER / "calibration_v2.ma")
+    assert cal.electrode_resistance == pytest.approx(11767843.400861053)
+    assert cal.resistance_uncertainty == 613269.218493592
+    assert cal.settings["electrode"] == "patch"
+    assert cal.settings["amplifier"] == {"lead": [0.000149, 0.09]}
+    assert cal._circuit["network"]["model"]["cell"] == "tree"
+    assert cal.resample(1e-4).electrode_resistance == pytest.approx(11.768e6, rel=1e-3)
+
+
+@pytest.mark.parametrize("suffix", ["ma", "npz", "csv", "nwb"])
+def test_version_2_of_a_sweep_with_restored_spikes(suffix, tmp_path):
+    rec = aec.read(path := copy(f"sweep_v2.{suffix}", tmp_path))
+    assert (rec.voltage[75], rec.raw[75]) == (-0.07026503291933754, -0.06852651243329533)
+    again = calibration_in(path).compensate(rec.uncompensated(), restore_spikes=True)
+    assert_allclose(again.voltage, rec.voltage, rtol=0, atol=1e-12)
+
+
+def test_version_2_of_a_sweep_from_acq4_and_of_a_check():
+    rec = aec.read(path := FOLDER / "sweep_v2_acq4.ma")
+    assert (rec.voltage[75], rec.raw[75]) == (-0.06820160195502395, -0.04736739831364668)
+    assert_can_be_computed_again(rec, aec.Calibration.load(path))
+    assert (len(aec.read(FOLDER / "check_v2.ma")), entry("check_v2.ma")["verdict"]) == (600, "good")
+
+
 def test_several_sweeps():
     path = FOLDER / "sweep_v1_several.npz"
     assert aec.count_sweeps(path) == 2

@@ -203,8 +203,8 @@ def test_real_igor_recordings_from_calibration_to_result(run, recordings):
 
     run("calibrate", *pair("Cell3_Ger1Elec_ch{}_1007.ibw"), "-o", "cal.ma")
     report = run("compensate", *pair("Cell3_Ger1Test_ch{}_1009.ibw"), "-c", "cal.ma", "--json")
-    # The raw response to a step starts at -5.8 MΩ and is still negative 0.2 ms later, when a patch
-    # pipette has settled. So the bridge was on, and a little above the pipette's resistance.
-    assert -10e6 < report["electrode_resistance"] < 0
+    # The raw response to a step starts at -5.8 MΩ and has reached only 1 MΩ after 0.3 ms, cell
+    # included. So the bridge was on, and left little of the pipette.
+    assert abs(report["electrode_resistance"]) < 5e6
     assert "bridge_on" in [finding["code"] for finding in report["calibration_findings"]]
     assert aec.read(report["output"]).duration == pytest.approx(20)

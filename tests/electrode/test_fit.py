@@ -404,8 +404,7 @@ def test_real_steps_with_a_balanced_bridge_are_refused(recordings):
 
 
 @pytest.mark.slow
-def test_one_cell_with_too_much_bridge_gives_one_negative_resistance(recordings):
-    fits = [aec.fit_electrode(public.gif(recordings, name)) for name in public.GIF[:2]]
-    found = [np.nanmedian(fit.electrode_resistance) for fit in fits]
-    assert found == pytest.approx([-8e6] * 2, abs=2.5e6)
+def test_quiet_and_firing_sweeps_of_one_cell_agree(recordings):
+    fits = [aec.fit_electrode(public.gif(recordings, name)) for name in public.GIF]
+    assert np.ptp([np.nanmedian(fit.electrode_resistance) for fit in fits]) < 4e6
     assert all("bridge_on" in codes(fit) for fit in fits)

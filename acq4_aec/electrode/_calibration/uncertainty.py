@@ -23,7 +23,8 @@ _STRONGER = "Use stronger white noise or a longer recording."
 
 def _stated(found: Separation) -> str:
     share = found.error / max(abs(found.electrode.resistance), 1.0)
-    return f"{quantity(found.electrode.resistance, 'MΩ', found.error)} ({share:.0%})"
+    words = quantity(found.electrode.resistance, "MΩ", found.error)
+    return f"{words} ({share:.0%})" if share < 1 else words
 
 
 def weak_stimulus(found: Separation, measured: Measurement, recording: Recording) -> list[Finding]:

@@ -102,13 +102,13 @@ class Likelihood:
 
         Where χ² exceeds the number of bins, every error is taken to be that much larger.
         """
-        return self.scored(residuals**2 @ self.weights.T)
+        chi2 = residuals**2 @ self.weights.T
+        excess = np.maximum(chi2 / self._target.size, 1.0)
+        return self.scored(chi2, excess), excess
 
-    def scored(self, chi2: Array) -> tuple[Array, Array]:
-        """`misfits`, from χ² at each size of transient."""
-        count = self._target.size
-        excess = np.maximum(chi2 / count, 1.0)
-        return self.costs + (chi2 / excess + count * np.log(excess)) / 2, excess
+    def scored(self, chi2: Array, excess: Array) -> Array:
+        """Minus the log likelihood, from χ² and its `excess` at each size of transient."""
+        return self.costs + (chi2 / excess + self._target.size * np.log(excess)) / 2
 
 
 def _exp(exponent: Any) -> Any:

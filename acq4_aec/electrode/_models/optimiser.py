@@ -216,7 +216,7 @@ def _weighed(
     left = residuals + _times(slopes.swapaxes(-1, -2), shift)
     deviations = _times(posterior.rows[sound, None], values[:, None] + shift)
     deviations -= posterior.centres[sound, None]
-    log_odds = -data.scored((left**2 * data.weights).sum(axis=-1))[0]
+    log_odds = -data.scored((left**2 * data.weights).sum(axis=-1), excess)
     log_odds -= surprise(deviations).sum(axis=-1) + np.linalg.slogdet(whole)[1] / 2
     evidence = np.logaddexp.reduce(log_odds, axis=1)
     odds = np.exp(log_odds - evidence[:, None])

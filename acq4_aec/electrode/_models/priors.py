@@ -101,7 +101,7 @@ _AMPLIFIER = {
     at.COMMAND: Belief(2e-5, 0.7),
     at.LEAD: MULTICLAMP_LEAD,
 }
-_NEUTRALISED = {"multiclamp": Belief(2.5e-12, 1.3), "neutralising": Belief(4e-12, 0.8)}
+_NEUTRALISED = {"multiclamp": Belief(3.5e-12, 1.2), "neutralising": Belief(4e-12, 0.8)}
 _FEEDBACK = {"multiclamp": Belief(at.MULTICLAMP_FEEDBACK, 0.3), "neutralising": Belief(1e-5, 1.0)}
 _DIAL = 0.06  # a filter's or a bridge's true value against its dial
 _UNSEEN_BRIDGE = 0.05  # odds of one that leaves no dip, in a file that does not say
@@ -217,7 +217,7 @@ class Knowledge:
             # One that leaves no dip must be about balanced. It is set by eye, against the
             # electrode and the soma's first charging.
             terms = {at.BRIDGE: 1.0} | dict.fromkeys(range(n), -1 / n)
-            believe(at.BRIDGE, math.log(1.15 * n), 0.9 if self.dip else 0.2, terms)
+            believe(at.BRIDGE, math.log(1.05 * n), 0.3 if self.dip else 0.2, terms)
 
         odds = _CELL_ODDS[model.cell] * _AMPLIFIER_ODDS[model.amplifier] * _ORDER_ODDS[model.order]
         if self.amplifier is not None:

@@ -77,7 +77,7 @@ def _restarts(parent: Network, data: Likelihood, knowledge: Knowledge) -> Iterat
             values[at.RESISTANCES.start] += math.log(share)
             values[at.CAPACITANCES.start] += math.log(share) / 2
             yield Network(lumped, values)
-    elif model.amplifier != "ideal" and model.cell != "none":
+    elif (model.amplifier != "ideal" or model.bridge) and model.cell != "none":
         # A slow filter, or ringing between samples, can hide how much is neutralised.
         led = model._replace(amplifier="multiclamp", order=4, command_filter=False)
         usual = knowledge.prior(led, 0).likeliest
@@ -88,6 +88,15 @@ def _restarts(parent: Network, data: Likelihood, knowledge: Knowledge) -> Iterat
             values[at.RESISTANCES] += math.log(scale) * led.present[at.RESISTANCES]
             values[at.FILTER] = usual[at.FILTER] + lag
             yield Network(led, values)
+        if model.bridge:
+            # A bridge hides the pipette's size as well: try ones that it just balances.
+            for resistance, neutralised in product((1.5e7, 3e7), (3e-12, 1e-11)):
+                values = _adapted(parent, led, usual, data.dt)
+                values[at.BRIDGE] = math.log(abs(knowledge.path.bridge or resistance))
+                values[at.RESISTANCES][: led.sections] = values[at.BRIDGE] - math.log(led.sections)
+                values[at.CAPACITANCES][: led.sections] = math.log(7e-12 / led.sections)
+                values[[at.NEUTRALISED, at.FILTER]] = math.log(neutralised), usual[at.FILTER]
+                yield Network(led, values)
 
 
 def _key(network: Network, data: Likelihood) -> tuple[Model, int]:
@@ -136,7 +145,7 @@ def _openings(data: Likelihood, knowledge: Knowledge, cells: Sequence[Any]) -> I
         if data.onset:
             models.append(model._replace(skewed=True))
         if cell == "tree" and knowledge.path.bridge is None and not model.bridge:
-            models.append(model._replace(bridge=True))
+            models += [model._replace(bridge=True, amplifier=a) for a in ("ideal", "multiclamp")]
         for each in models:
             yield _guess(each, data, knowledge)
 

@@ -2,7 +2,8 @@
 
 Dev1 is an X series board and Usb1 a USB one. Output k drives cell k through an amplifier of
 400 pA/V, and input k reads its electrode at 10 mV/mV; input 8 + k reads the membrane itself.
-The inputs are wired single-ended, so any other setting reads nonsense.
+The inputs are wired single-ended, so any other setting reads nonsense. Input 15 is wired to
+output 7 instead, and input 14 to line 0. Lines 16 to 23 are wired to lines 0 to 7.
 
 As NI documents it: one converter scans the inputs, by default 10 µs slower than it could; nothing
 is reported late in the first 100 waits; and a late wait still waits for the next pulse.
@@ -33,14 +34,16 @@ TIMEBASE = 20e6
 SLOW_CLOCK = 1 + 50e-6  # the board's second, by the computer's clock
 CALL_TIME = 3e-6
 CONVERSION, SETTLING, WARM_UP = 1e-6, 10e-6, 100
-DOUBLES = POINTER(c_double)
+DOUBLES, BYTES, COUNT = POINTER(c_double), POINTER(ctypes.c_uint8), POINTER(c_int32)
 
+KINDS = ("ai", "ao", "di", "do")
 OPERATIONS = {"read": 1, "write": 2, "wait": 3}
 STATE = np.dtype(
     [
         ("output", "f8", OUTPUTS),  # volts at the connector
         ("peak", "f8", OUTPUTS),
-        ("owner", "i8", 2),  # the processes that have reserved input and output
+        ("lines", "u1", 48),  # port 0, then the PFI lines
+        ("owner", "i8", 4),  # the processes that have reserved each of KINDS
         ("reads", "i8"),
         ("violations", "i8"),  # calls that broke one of the driver's rules
         ("linger", "f8"),  # s for which a dead process keeps the board
@@ -269,6 +272,45 @@ class Driver:
     def CreateAOVoltageChan(self, handle, name, alias, low, high, units, scale):
         self.add(handle, "ao", name, low, high, OUTPUTS)
 
+    def add_line(self, handle, kind, name):
+        task, match = self.task(handle), re.fullmatch(r"Dev1/port([012])/line(\d+)", name.decode())
+        if not match or int(match[2]) >= (8 if int(match[1]) else 32):
+            raise Refusal(-200170)
+        self.require(task.kind in (None, kind) and not task.running, -200559)
+        task.kind = kind
+        task.channels.append((0, 32, 40)[int(match[1])] + int(match[2]))
+
+    @exported(c_void_p, c_char_p, c_char_p, c_int32)
+    def CreateDIChan(self, handle, name, alias, grouping):
+        self.add_line(handle, "di", name)
+
+    @exported(c_void_p, c_char_p, c_char_p, c_int32)
+    def CreateDOChan(self, handle, name, alias, grouping):
+        self.add_line(handle, "do", name)
+
+    @exported(c_void_p, c_int32, c_double, c_uint32, BYTES, c_uint32, COUNT, COUNT, c_void_p)
+    def ReadDigitalLines(self, handle, samples, timeout, layout, values, size, count, each, unused):
+        task = self.task(handle)
+        self.require(task.kind == "di" and task.running, -200473)
+        self.require(samples == 1 and size >= len(task.channels) and not unused, -200229)
+        self.now += CALL_TIME
+        for k, line in enumerate(task.channels):
+            values[k] = self.state["lines"][line - 16 if 16 <= line < 24 else line]
+        count[0] = each[0] = 1
+
+    @exported(c_void_p, c_int32, c_uint32, c_double, c_uint32, BYTES, COUNT, c_void_p)
+    def WriteDigitalLines(
+        self, handle, samples, auto_start, timeout, layout, values, count, unused
+    ):
+        task = self.task(handle)
+        self.require(task.kind == "do" and task.running, -200846)
+        self.require(samples == 1 and not unused, -209815)
+        self.now += CALL_TIME
+        for k, line in enumerate(task.channels):
+            self.require(values[k] in (0, 1), -200561)
+            self.state["lines"][line] = values[k]
+        count[0] = 1
+
     @exported(c_void_p, c_char_p, c_double, c_int32, c_int32, c_uint64)
     def CfgSampClkTiming(self, handle, source, rate, edge, mode, samples):
         task = self.task(handle)
@@ -309,7 +351,7 @@ class Driver:
     @exported(c_void_p)
     def StartTask(self, handle):
         task, s = self.task(handle), self.state
-        side = task.kind == "ao"
+        side = KINDS.index(task.kind)
         if owner := int(s["owner"][int(side)]):
             if alive(owner):
                 raise Refusal(-50103)
@@ -334,7 +376,7 @@ class Driver:
         task = self.task(handle)
         if task.running:
             self.run_to(self.now)
-            self.state["owner"][int(task.kind == "ao")] = 0
+            self.state["owner"][KINDS.index(task.kind)] = 0
             if task.rate:  # A value that no tick has clocked out never appears.
                 self.pending = None
         if task is self.clock:
@@ -361,6 +403,8 @@ class Driver:
                 flowed = current if k or not task.rate else self.flowed.get(number, current)
                 volts = (volts - float(s["bridge"]) * flowed) * (1 - float(s["input_lost"]))
                 self.flowed[number] = current
+            if number >= 14:
+                volts = (5.0 * s["lines"][0], s["output"][7])[number - 14] / INPUT_GAIN
             volts += self.noise.gauss(0, NOISE)
             volts = volts * INPUT_GAIN + self.state["offset"] if terminal == RSE else high
             values[k] = min(max(volts, low), high)

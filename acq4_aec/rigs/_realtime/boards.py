@@ -13,6 +13,7 @@ from ...clamp._mechanisms.time_courses import MAX_CELLS
 from ...recording import SignalPath
 from .._simulator.parts import _within, require
 from .._simulator.rig import VirtualRig
+from .spares import Spare, checked_spares, of_kind
 
 HARDWARE_TIMED, ON_DEMAND = "hardware_timed", "on_demand"
 TERMINALS = ("rse", "nrse", "diff", "pseudo_diff")
@@ -177,11 +178,14 @@ class NIBoard:
         One to six, in the order of the protocol's cells.
     timing : {"hardware_timed", "on_demand"}
     monitor : Monitor, optional
+    spares : sequence
+        Other devices' channels, which ACQ4's `DynamicClamp` fills in.
     """
 
     headstages: Sequence[Headstage]
     timing: str = HARDWARE_TIMED
     monitor: Monitor | None = None
+    spares: Sequence[Spare] = ()
 
     def __post_init__(self) -> None:
         _members(self, "headstages", Headstage)
@@ -192,6 +196,8 @@ class NIBoard:
             require("NIBoard.monitor", self.monitor, Monitor)
             _electrode("Monitor.electrode", self.monitor.electrode, len(self.headstages))
         names = [part.channel for part in self.inputs] + [name for name, _, _ in self.outputs]
+        object.__setattr__(self, "spares", checked_spares(self.spares))
+        names += [spare.channel for spare in self.spares if spare.kind in ("di", "do")]
         lower = [name.lower() for name in names]
         if twice := [name for name in names if lower.count(name.lower()) > 1]:
             raise InputError(f"{twice[0]} is named twice. Give each signal its own channel.")
@@ -205,14 +211,19 @@ class NIBoard:
 
     @property
     def inputs(self) -> list[Input]:
-        """Each electrode's input."""
-        return [stage.input for stage in self.headstages]
+        """Each electrode's input, then the spare ones, which so never move an electrode's place."""
+        spare = [
+            Input(channel=s.channel, gain=1.0, terminal=s.terminal, range=s.range)
+            for s in of_kind(self.spares, "ai")
+        ]
+        return [*(stage.input for stage in self.headstages), *spare]
 
     @property
     def outputs(self) -> list[tuple[str, float, float]]:
-        """Each output's channel, range (V) and safe value (V), with the monitor last."""
+        """Each output's channel, range (V) and safe value (V), with the electrodes' first."""
         held = [(stage.output, stage.holding) for stage in self.headstages if stage.output]
         found = [(output.channel, output.range, output.volts(i)) for output, i in held]
+        found += [(s.channel, s.range, s.holding) for s in of_kind(self.spares, "ao")]
         return [*found, (self.monitor.channel, self.monitor.range, 0.0)] if self.monitor else found
 
     @property
@@ -271,6 +282,8 @@ class VirtualBoard:
     paced : bool
         Without `real_time`: go no faster than the clock. A busy computer then makes a run take
         longer, and still no tick is missed.
+    spares : sequence
+        As for an `NIBoard`. They lead nowhere.
     """
 
     rigs: Sequence[VirtualRig]
@@ -280,10 +293,12 @@ class VirtualBoard:
     jitter: float = 0.0
     seed: int | None = None
     paced: bool = False
+    spares: Sequence[Spare] = ()
 
     def __post_init__(self) -> None:
         _members(self, "rigs", VirtualRig)
         _common(self, count := len(self.rigs))
+        object.__setattr__(self, "spares", checked_spares(self.spares))
         _within(self, "shares of a step: ±30% is 0.3", jitter=(0, 0.5))
         if self.jitter and self.timing != ON_DEMAND:
             raise InputError("A board's clock has no jitter. Use timing='on_demand' with it.")
@@ -326,7 +341,12 @@ class VirtualBoard:
         dict
         """
         rigs = [rig._provenance(rig.time)["virtual_rig"] for rig in self.rigs]
-        return {"kind": "virtual", **vars(self), "rigs": rigs}
+        return {
+            "kind": "virtual",
+            **vars(self),
+            "rigs": rigs,
+            "spares": [*map(asdict, self.spares)],
+        }
 
 
 Board = NIBoard | VirtualBoard
@@ -340,6 +360,12 @@ def with_holding(board: Board, electrode: int, current: float) -> Board:
         return replace(board, holding=held)
     stages = [replace(s, holding=i) for s, i in zip(board.headstages, held, strict=True)]
     return replace(board, headstages=stages)
+
+
+def with_level(board: Board, channel: str, level: float) -> Board:
+    """Return `board` with another holding level on one spare output."""
+    spares = [replace(s, holding=level) if s.channel == channel else s for s in board.spares]
+    return replace(board, spares=spares)
 
 
 def _name(part: Input | Output | Monitor, kind: str) -> None:

@@ -11,11 +11,13 @@ from typing import Any
 
 import numpy as np
 
+from ...clamp._changes import turn
 from ...clamp._engine.abi import USUAL, step
 from ...clamp._replay import RESOLUTION
 from .._simulator.integrator import clip, compiled, inner
 from .._simulator.records import _floats, _record
-from .port import PAUSE, READ, THREE_MISSED, WAIT, WRITE, call, now
+from .port import PAUSE, READ, READ_LINES, THREE_MISSED, WAIT, WRITE, WRITE_LINES, call, now
+from .routes import follow_sweep, record_lines, set_outputs, take_inputs, watch_trigger
 
 # Only while RUNNING or CLOSING can the current be other than the holding one.
 OPENING, RUNNING, CLOSING, HOLDING = range(4)
@@ -30,10 +32,13 @@ _DRIFT = 5e-4  # the most by which two quartz clocks differ, with a wide margin
 # The start of the shared memory. The rows follow it.
 HEADER = _record(
     [
-        *[(name, "i8") for name in ("stop", "beat")],  # written by the host
-        *[(name, "i8") for name in ("phase", "pulse", "rows", "complete")],
+        *[(name, "i8") for name in ("stop", "beat", "cancel")],  # written by the host
+        *[(name, "i8") for name in ("phase", "pulse", "rows", "complete", "cycling")],
+        # The sweep that is played (see `routes`): its stage, its first tick, and its rows.
+        *[(name, "i8") for name in ("sweep", "sweep_tick", "sweep_row", "sweep_end")],
+        ("changes", "i8"),  # how many were made on the way; the last held from `changed_at`
         ("saved", "i8"),  # how many rows are on disk; see `ring`
-        *_floats("started cycle_sum cycle_max"),
+        *_floats("started changed_at cycle_sum cycle_max"),
         ("cycles", "i8", (BINS,)),
     ]
 )
@@ -184,9 +189,32 @@ def _has_room(p: Any, h: Any, capacity: int) -> bool:
     return True
 
 
-def workspace(cells: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+@inner
+def _await_trigger(p: Any, c: Any, h: Any, s: Any, wires: Any, currents: Any) -> int:
+    """Hold until the trigger of a sweep that has the loop to itself."""
+    status, began = 0, c.tick
+    while not (status or s.rose or h.stop):
+        status = _hold(p, c, wires, currents, 1) or min(_do(p, READ_LINES), 0)
+        watch_trigger(p, s)
+        h.pulse += 1
+        h.cycling = 1
+    h.started += (c.tick - began) * p.dt
+    return status
+
+
+@inner
+def _serve_lines(p: Any, s: Any, routes: Any, row: Any, changed: bool) -> int:
+    status = min(_do(p, WRITE_LINES), 0) if changed else 0
+    if p.lines and not status:
+        status = min(_do(p, READ_LINES), 0)
+    watch_trigger(p, s)
+    record_lines(p, routes, row)
+    return status
+
+
+def workspace(cells: int, width: int) -> tuple[np.ndarray, ...]:
     """Return the loop's own memory. Compiled without numba's runtime, it cannot allocate any."""
-    return np.zeros(1, PACE), np.zeros(cells), np.zeros(cells)
+    return np.zeros(1, PACE), np.zeros(cells), np.zeros(cells), np.zeros(width)
 
 
 @compiled(cache=True)
@@ -194,6 +222,7 @@ def run(
     pace: Any,
     raw: Any,
     currents: Any,
+    unrecorded: Any,
     port: Any,
     wires: Any,
     header: Any,
@@ -203,13 +232,17 @@ def run(
     dt: float,
     stimulus: Any,
     electrode: int,
+    routes: Any,
+    player: Any,
+    mailbox: Any,
 ) -> int:
     """Write at most a row for each of `ticks` into the ring `rows`, then hold.
 
     Returns a driver's error, `RING_FULL`, or zero.
 
-    With a `handle`, a row is the engine's, then the true potentials where the port has them, then
-    how long after its sample the row's current began (s), which only a stall makes other than 0.
+    With a `handle`, a row is the engine's, then the spare channels, then the true potentials where
+    the port has them, then how long after its sample the row's current began (s), which only a
+    stall makes other than 0. `routes` and `player` are a `Router`'s, and `mailbox` has changes.
     Without, `stimulus` is played on `electrode`, and a row is its tick, the times of its read and
     of its write (in ticks), the voltage and the current.
     """
@@ -221,9 +254,13 @@ def run(
         status = _do(p, READ)
     if status >= 0 or _late(status):
         status = _hold(p, c, wires, currents, p.warm_up)
+    h.phase, full, s, changed = RUNNING, False, player[0], False
+    waits = s.alone and s.trigger >= 0
+    if waits and not status:
+        status = _await_trigger(p, c, h, s, wires, currents)
     first, previous, landed = c.tick, c.read_at - 1.0, -1.0
-    h.phase, full = RUNNING, False
-    while not status:
+    begins = s.rose or not waits
+    while begins and not status:
         row = rows[h.rows % len(rows)]
         for k in range(cells):
             w = wires[k]
@@ -233,7 +270,14 @@ def run(
         if handle:
             usual = h.rows == 0 or landed == (c.read_at if p.clocked else previous)
             onset = USUAL if usual else min(landed - previous, c.read_at - previous) * dt
-            step(handle, raw, (c.read_at - previous) * dt, onset, currents, row)
+            if mailbox[0].pending:
+                turn(mailbox)
+                h.changed_at = mailbox[0].time
+                h.changes += 1
+            follow_sweep(h, s, c.tick - first)
+            take_inputs(p, s, routes, row)
+            trip = step(handle, raw, (c.read_at - previous) * dt, onset, currents, row)
+            changed = set_outputs(p, s, routes, row, trip == 0)
         else:
             _play(wires, stimulus, electrode, c.tick - first + p.clocked, currents)
         status = _write(p, c, wires, currents, row, handle != 0)
@@ -241,11 +285,13 @@ def run(
         if handle:
             begun = c.landed if not p.clocked else landed if h.rows else c.read_at
             row[row.size - 1] = (begun - c.read_at) * dt
+            status = status or _serve_lines(p, s, routes, row, changed)
         else:
             row[0], row[1], row[2] = c.tick - first, c.read_at - first, c.landed - first
             row[3], row[4] = raw[electrode], currents[electrode]
         h.rows += 1
         h.pulse += 1
+        h.cycling = 1
         if status or h.stop or c.tick - first >= ticks - 1:
             break
         if not _has_room(p, h, len(rows)):
@@ -257,11 +303,13 @@ def run(
             row[2] = landed - first
         if c.tick - first >= ticks:
             break
-    h.complete = c.tick - first >= ticks - 1
+    h.complete = begins and c.tick - first >= ticks - 1
     h.phase = CLOSING
     if not status:
         status = _read(p, c, True)  # The last current gets its tick.
     # The input clocks the output, so the holding current needs a tick before the tasks may go.
+    if handle and set_outputs(p, s, routes, unrecorded, False):
+        _do(p, WRITE_LINES)  # Closing the port writes them again, and reports a failure.
     ending = _hold(p, c, wires, currents, 1)
     if not (status or ending):
         h.phase = HOLDING

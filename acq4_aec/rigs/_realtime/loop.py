@@ -7,7 +7,7 @@ import logging
 import os
 import pickle
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
@@ -16,6 +16,7 @@ from ..._checks import Array, positive, sample_count
 from ..._errors import AECWarning, FileError, InputError
 from ..._interrupts import interrupts_deferred
 from ..._progress import Progress
+from ...clamp._changes import Change
 from ...clamp._controller import Controller
 from ...clamp._run import ClampRun
 from ...clamp._slips import in_milliseconds
@@ -26,10 +27,12 @@ from ...io._stored.recovery import checked_folder, store
 from . import shared_memory as _shared
 from .board_limits import checked_board, fitted_to
 from .boards import Board, LoopError, NIBoard, UnsafeOutputError, VirtualBoard
-from .messages import SweepJob, run_of
+from .messages import SweepJob, column_of, run_of
 from .open_loop import LoopRig
 from .port_daqmx import inspect
-from .ring import capacity_for, journal_for
+from .ring import ENDLESS, capacity_for, journal_for
+from .routes import require_wired
+from .spares import Playlist
 from .subprocess_host import GONE, Process, StallTimer
 from .watchdog import Watchdog
 
@@ -104,32 +107,39 @@ class Loop:
             Called with a few words and the share done, several times a second. It may raise to
             give up.
         """
-        self._prepare(board, controller, duration, reset, progress)
+        self._prepare(board, controller, positive("duration", duration), reset, progress)
 
     def _prepare(
         self,
         board: Board,
         controller: Controller,
-        duration: float,
+        duration: float | None,
         reset: bool,
         progress: Progress | None,
         judged: bool = False,
         folder: str | None = None,
+        playlist: Playlist | None = None,
+        off: Collection[str] = (),
     ) -> None:
         """`prepare`. `judged` says that this sweep, with these seeds, is known to be stable.
 
-        It is written as it goes into `folder`, by default the recovery folder.
+        It is written as it goes into `folder`, by default the recovery folder. Without a `duration`
+        it runs until it is stopped. The mechanisms named in `off` start switched off.
         """
         self._discard()
         if progress:
             progress("Checking the protocol", 0.0)
         fitted = fitted_to(board, controller, reset)
-        ticks = sample_count(duration, fitted.dt)
+        require_wired(fitted.mechanisms, board.spares)
+        for name in off:
+            fitted._apply(Change(name, on=False))
+        ticks = ENDLESS if duration is None else sample_count(duration, fitted.dt)
         cells = range(len(board.holding)) if isinstance(board, VirtualBoard) else ()
         bare = [
             pickle.dumps(each and replace(each, recording=None)) for each in fitted.calibrations
         ]
-        columns = (*fitted._engine.columns, *(f"truth[{k}]" for k in cells), "shift")
+        spares = (column_of(spare.channel) for spare in board.spares)
+        columns = (*fitted._engine.columns, *spares, *(f"truth[{k}]" for k in cells), "shift")
         shape = ticks, len(columns), fitted.dt
         capacity = capacity_for(*shape)
         job = SweepJob(
@@ -138,6 +148,8 @@ class Loop:
             ticks=ticks,
             columns=columns,
             recipe=(fitted.mechanisms, bare, fitted.settings, fitted.seeds),
+            off=tuple(off),
+            playlist=playlist,
             journal=journal_for(folder or self._recovery, *shape, capacity),
             ring=capacity,
         )

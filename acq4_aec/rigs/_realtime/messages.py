@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import mmap
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from ...io._stored.run_fields import SAMPLE_TIME, SIGNALS, TRACES, numbered
 from .boards import Board, VirtualBoard
 from .cycle import BINS, BINS_A_TICK, HEADER
 from .ring import Ring
+from .spares import Playlist
 
 OPEN_LOOP_COLUMNS = ("tick", "read_at", "written_at", "raw", "current")
 
@@ -42,6 +43,8 @@ class SweepJob:
     ticks: int
     columns: tuple[str, ...]
     recipe: tuple[Any, ...] | None = None  # mechanisms, pickled calibrations, settings, seeds
+    off: tuple[str, ...] = ()  # the mechanisms that start switched off
+    playlist: Playlist | None = None
     stimulus: Array = field(default_factory=lambda: np.zeros(0))
     electrode: int = 0
     journal: Journal | None = None
@@ -107,32 +110,45 @@ def run_of(
     job: SweepJob, controller: Controller, ring: Ring, ending: Ending, board: dict
 ) -> ClampRun:
     """Return the result of a closed-loop sweep, as far as it got. `board` describes its board."""
-    rows, width = ring.whole(), len(controller._engine.columns)
+    rows = ring.whole()
     lost = f"The last {(len(ring) - len(rows)) * job.dt:.3g} s did not fit on the disk."
-    timing = {**timing_of(job, ring.header, ending), **shifts_in(rows[:, -1]), "board": board}
+    reason = ending.reason if len(rows) == len(ring) else f"{ending.reason or ''} {lost}".strip()
+    timing = {**timing_of(job, ring.header, ending), "board": board}
+    return stretch_of(job, controller, rows, reason, timing)
+
+
+def stretch_of(
+    job: SweepJob, controller: Controller, rows: Array, reason: str | None, timing: dict
+) -> ClampRun:
+    """Return some of a closed loop's rows as a run."""
+    width, spares = len(controller._engine.columns), job.board.spares
     return ClampRun.from_rows(
         controller,
         rows[:, :width],
-        truths=rows[:, width:-1].T if isinstance(job.board, VirtualBoard) else None,
-        tripped=ending.reason
-        if len(rows) == len(ring)
-        else f"{ending.reason or ''} {lost}".strip(),
-        timing=timing,
+        channels={spare.channel: rows[:, width + k] for k, spare in enumerate(spares)},
+        truths=rows[:, width + len(spares) : -1].T if isinstance(job.board, VirtualBoard) else None,
+        tripped=reason,
+        timing={**timing, **shifts_in(rows[:, -1])},
     )
+
+
+def column_of(channel: str) -> str:
+    """Return the name of a spare channel among a job's columns."""
+    return f"daq[{channel}]"
 
 
 def begin_journal(job: SweepJob, controller: Controller, ring: Ring, board: dict) -> None:
     """Describe the sweep in its journal, with each column under its stored channel's name."""
     timing = {"mode": job.board.timing, "start_time": float(ring.header["started"]), "board": board}
-    width, program = len(controller._engine.columns), controller._engine.program
-    run = ClampRun.from_rows(controller, ring.rows[:1, :width], timing=timing, tripped=None)
+    run = replace(stretch_of(job, controller, ring.rows[:1], None, timing), changes=())
     stored = {
         f"{kind[:-1]}[{cell}]": numbered(name, cell)
         for kind, (name, _) in SIGNALS.items()
         for cell in range(len(run.calibrations))
     }
     for kind, (prefix, _) in TRACES.items():
-        stored |= {label: f"{prefix}:{label}" for label in getattr(program, kind)}
+        stored |= {label: f"{prefix}:{label}" for label in getattr(run, kind)}
+    stored |= {column_of(name): stored[name] for name in run.channels}
     channels = [SAMPLE_TIME, *(stored.get(name, name) for name in job.columns[1:-1]), SHIFT]
     if job.journal is not None:
         job.journal.begin(run, channels)

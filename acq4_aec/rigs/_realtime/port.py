@@ -19,11 +19,14 @@ from numba.extending import intrinsic
 from ...clamp._mechanisms.time_courses import MAX_CELLS
 from .._simulator.integrator import inner
 from .._simulator.records import _floats, _record
+from .spares import MAX_SPARES
 
 WAIT = 0  # for the next tick of the board's clock
 PAUSE = 1  # until the time in `until`
 READ = 2  # every input into `inputs`
 WRITE = 3  # every output from `outputs`
+READ_LINES = 4  # every digital input into `lines_in`, at once
+WRITE_LINES = 5  # every digital output from `lines_out`, at once
 
 SIGNATURE = "int32(int64, voidptr)"
 
@@ -31,8 +34,9 @@ LATE_WAIT, THREE_MISSED = 209802, -209803
 
 PORT = _record(
     [
-        ("inputs", "f8", (2 * MAX_CELLS,)),
-        ("outputs", "f8", (MAX_CELLS + 1,)),
+        ("inputs", "f8", (2 * MAX_CELLS + MAX_SPARES,)),
+        ("outputs", "f8", (MAX_CELLS + 1 + MAX_SPARES,)),
+        *[(name, "u1", (MAX_SPARES,)) for name in ("lines_in", "lines_out")],
         *_floats("before after until dt"),
         ("warm_up", "i8"),  # cycles at the holding current, since the first calls are slow
         *[(name, "i8") for name in ("address", "function", "clocked")],  # its own; its port's
@@ -41,6 +45,7 @@ PORT = _record(
         ("reading", "i8", (2,)),
         # An NI board: task handles, the driver's functions, and room for what they return.
         *[(name, "i8") for name in ("ai", "ao", "read", "write", "wait", "channels")],
+        *[(name, "i8") for name in ("di", "do", "read_lines", "write_lines", "lines")],
         *[(name, "i4") for name in ("count", "late")],
         *_floats("timeout"),
         # Virtual rigs: where their arrays are, their own time, and the output on its way to them.

@@ -24,8 +24,10 @@ from .port import (
     PAUSE,
     PORT,
     READ,
+    READ_LINES,
     SIGNATURE,
     WAIT,
+    WRITE_LINES,
     address_of,
     call,
     new_port,
@@ -33,6 +35,7 @@ from .port import (
     now,
     spin,
 )
+from .spares import Spare, of_kind
 
 _POLL = 12524
 _RESERVED = -50103
@@ -45,9 +48,9 @@ _SCAN_SPACING = 5e-6
 _SCAN_CLOCK = 20e6  # Hz, of which the converter's rate is a fraction
 _SLOW_BUSES = ("USB", "COMPACT_DAQ", "TCPIP")
 
-_INPUTS, _OUTPUTS, _COUNT, _LATE = (
+_INPUTS, _OUTPUTS, _COUNT, _LATE, _LINES_IN, _LINES_OUT = (
     PORT.fields[name][1]  # type: ignore[index]
-    for name in ("inputs", "outputs", "count", "late")
+    for name in ("inputs", "outputs", "count", "late", "lines_in", "lines_out")
 )
 
 
@@ -66,6 +69,12 @@ def _operate(operation: int, address: Any) -> Any:
         # One sample of each channel, grouped by channel.
         size = np.int32(p.channels)
         status = call(p.read, (p.ai, one, p.timeout, zero, p.address + _INPUTS, size, count, 0))
+    elif operation == READ_LINES:
+        lines, size, each = p.address + _LINES_IN, np.int32(p.lines), p.address + _LATE
+        status = call(p.read_lines, (p.di, one, p.timeout, zero, lines, size, count, each, 0))
+    elif operation == WRITE_LINES:
+        lines = p.address + _LINES_OUT
+        status = call(p.write_lines, (p.do, one, zero, p.timeout, zero, lines, count, 0))
     else:
         # One sample of each channel, with no automatic start.
         status = call(p.write, (p.ao, one, zero, p.timeout, zero, p.address + _OUTPUTS, count, 0))
@@ -129,14 +138,17 @@ class NIPort:
     """A board's two tasks, from `open` to `close`. `close` is safe to call at any stage."""
 
     def __init__(self, board: NIBoard, dt: float) -> None:
-        self._board, self._tasks, self._touched = board, ExitStack(), False
+        self.board, self._tasks, self._touched = board, ExitStack(), False
         self.port = new_port(compiled_port(), dt, board.timing == HARDWARE_TIMED)
         self._dt, self.port["warm_up"] = dt, _WARM_UP
         self.core, self.wires = None, _wires(board)
+        self.first_input = len(board.headstages)
+        self.first_output = sum(stage.output is not None for stage in board.headstages)
+        self.port["outputs"][0, : len(board.outputs)] = [safe for _, _, safe in board.outputs]
 
     def open(self) -> None:
         """Start the tasks, with the holding current on the outputs."""
-        board, p = self._board, self.port[0]
+        board, p = self.board, self.port[0]
         with _driver(f"{board.device} could not be started") as nidaqmx:
             ai = self._tasks.enter_context(_input_task(nidaqmx, board.inputs))
             ao = self._tasks.enter_context(_output_task(nidaqmx, board))
@@ -153,12 +165,24 @@ class NIPort:
             ao.start()
             self._touched = True
             _write_safe(ao, board)
+            self._open_lines(nidaqmx)
             ai.start()
+
+    def _open_lines(self, nidaqmx: Any) -> None:
+        """Lines are untimed, so that those of any port and any board will do."""
+        p = self.port[0]
+        if lines := of_kind(self.board.spares, "di"):
+            p.di = self._tasks.enter_context(_line_task(nidaqmx, lines))._handle.value
+            p.read_lines, p.lines = address_of(_function("ReadDigitalLines")), len(lines)
+        if lines := of_kind(self.board.spares, "do"):
+            p.do = self._tasks.enter_context(_line_task(nidaqmx, lines))._handle.value
+            p.write_lines = address_of(_function("WriteDigitalLines"))
+            p.lines_out[: len(lines)] = [line.holding for line in lines]
 
     def _clock(self, nidaqmx: Any, ai: Any, ao: Any, dt: float) -> float:
         single = nidaqmx.constants.AcquisitionType.HW_TIMED_SINGLE_POINT
         ai.timing.cfg_samp_clk_timing(1 / dt, sample_mode=single)
-        source = f"/{self._board.device}/ai/SampleClock"
+        source = f"/{self.board.device}/ai/SampleClock"
         ao.timing.cfg_samp_clk_timing(1 / dt, source=source, sample_mode=single)
         ai.in_stream.wait_mode = nidaqmx.constants.WaitMode.POLL
         for task, name, value in (
@@ -170,7 +194,7 @@ class NIPort:
             task._interpreter.check_for_error(status)
         if not same_setting(rate := ai.timing.samp_clk_rate, 1 / dt):
             raise LoopError(
-                f"{self._board.device} cannot tick at {1 / dt:.7g} Hz; its nearest rate is "
+                f"{self.board.device} cannot tick at {1 / dt:.7g} Hz; its nearest rate is "
                 f"{rate:.7g} Hz. Use that, or a rate that divides its clock, such as 10 or 20 kHz."
             )
         return 1 / rate
@@ -187,7 +211,7 @@ class NIPort:
         with suppress(Exception):  # Whether the write works is what counts.
             self._tasks.close()
         if self._touched:
-            make_safe(self._board, patience=_TIMEOUT)
+            make_safe(self.board, patience=_TIMEOUT)
             self._touched = False
 
 
@@ -206,16 +230,20 @@ def _wires(board: NIBoard) -> np.ndarray:
 
 
 def make_safe(board: NIBoard, patience: float = _RESCUE_TIME) -> None:
-    """Put the holding current on the outputs, trying for `patience` (s)."""
+    """Put every output at its holding level, trying for `patience` (s)."""
     deadline = time.monotonic() + patience
     while True:
         try:
-            with _driver("the write failed") as nidaqmx, _output_task(nidaqmx, board) as task:
-                task.start()
-                return _write_safe(task, board)
+            with _driver("the write failed") as nidaqmx, ExitStack() as last:
+                if lines := of_kind(board.spares, "do"):  # These also if the current's write fails.
+                    last.callback(_rest_lines, nidaqmx, lines)
+                with _output_task(nidaqmx, board) as task:
+                    task.start()
+                    return _write_safe(task, board)
         except LoopError as error:
             if time.monotonic() >= deadline:
-                names = ", ".join(name for name, _, _ in board.outputs)
+                held = [line.channel for line in of_kind(board.spares, "do")]
+                names = ", ".join([*(name for name, _, _ in board.outputs), *held])
                 raise UnsafeOutputError(
                     f"CURRENT MAY STILL BE FLOWING: switch the amplifier to I=0 now. The holding "
                     f"current could not be put back on {names}, because {error}"
@@ -242,6 +270,29 @@ def _output_task(nidaqmx: Any, board: NIBoard) -> Iterator[Any]:
         for name, limit, _ in board.outputs:
             task.ao_channels.add_ao_voltage_chan(name, min_val=-limit, max_val=limit)
         yield task
+
+
+@contextmanager
+def _line_task(nidaqmx: Any, lines: Sequence[Spare]) -> Iterator[Any]:
+    """Yield a running task for lines of one kind. Outputs start at their holding levels."""
+    with nidaqmx.Task() as task:
+        for line in lines:
+            if line.is_output:
+                task.do_channels.add_do_chan(line.channel)
+            else:
+                task.di_channels.add_di_chan(line.channel)
+        task.start()
+        if lines[0].is_output:
+            writer = nidaqmx.stream_writers.DigitalMultiChannelWriter(task.out_stream, False)
+            writer.verify_array_shape = False
+            levels = np.array([line.holding for line in lines], dtype=bool)
+            writer.write_one_sample_one_line(levels, timeout=_TIMEOUT)
+        yield task
+
+
+def _rest_lines(nidaqmx: Any, lines: Sequence[Spare]) -> None:
+    with _line_task(nidaqmx, lines):
+        pass
 
 
 def _write_safe(task: Any, board: NIBoard) -> None:

@@ -20,6 +20,7 @@ from .port import (
     PAUSE,
     PORT,
     READ,
+    READ_LINES,
     SIGNATURE,
     THREE_MISSED,
     WAIT,
@@ -29,6 +30,7 @@ from .port import (
     spin,
     system_clock,
 )
+from .spares import of_kind
 
 _pointer = pointer_to(types.voidptr)
 
@@ -65,6 +67,8 @@ def _tick(p: Any, time: float) -> int:
 @njit(inline="always", error_model="numpy")
 def _operate(operation: int, address: Any) -> int:
     p = carray(address, 1, PORT)[0]
+    if operation >= READ_LINES:
+        return 0
     present = p.before = p.after = now(p) if p.real_time else p.simulated
     tick = _tick(p, present)
     if operation == PAUSE:
@@ -128,6 +132,15 @@ class VirtualPort:
         p.stream = np.random.default_rng(board.seed).integers(2**63)
         p.applied[: p.rigs] = held
         p.paced = board.paced
+        self.board, self.first_input, self.first_output = board, 2 * len(rigs), len(rigs)
+        for kind, levels in {
+            "ai": p.inputs[self.first_input :],
+            "ao": p.outputs[self.first_output :],
+            "di": p.lines_in,
+            "do": p.lines_out,
+        }.items():
+            for k, spare in enumerate(of_kind(board.spares, kind)):
+                levels[k] = spare.holding
 
     def open(self) -> None:
         """Start the clock, which the simulated time is to keep pace with."""

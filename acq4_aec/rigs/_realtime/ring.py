@@ -25,6 +25,7 @@ from ...io._stored.journal import Journal
 from .boards import LoopError
 
 SAVE_EVERY = 0.25  # s; a crash loses this, and the time that one write takes
+ENDLESS = 2**62  # the ticks of a run that lasts until it is stopped
 _RING_BYTES = 32 * 2**20  # 45 s of one conductance at 10 kHz, for which the disk may pause
 _RING_TIME = 5.0  # s at the least, however wide the rows
 
@@ -43,7 +44,8 @@ def journal_for(folder: str, ticks: int, width: int, dt: float, capacity: int) -
         folder = writable_folder(folder, "recovery folder")
     except FileError:
         folder = tempfile.gettempdir()
-    if not whole and (free := shutil.disk_usage(folder).free) < (size := 8 * width * ticks):
+    size = 0 if whole or ticks == ENDLESS else 8 * width * ticks
+    if size and (free := shutil.disk_usage(folder).free) < size:
         raise LoopError(
             f"The sweep needs {size / 1e9:.3g} GB in {folder}, which has {free / 1e9:.3g} GB free. "
             "Make it shorter, or choose another recovery folder."
@@ -80,9 +82,9 @@ class Ring:
             return recent
         return np.concatenate([self.journal.read(first, kept), recent])
 
-    def save(self) -> None:
-        """Add the new rows to a journal that has been begun."""
-        first, last = int(self.header["saved"]), len(self)
+    def save(self, last: int) -> None:
+        """Add the new rows before number `last` to a journal that has been begun."""
+        first = int(self.header["saved"])
         if self.journal is not None and last > first:
             self.journal.write(first, self._recent(first, last))
             self.header["saved"] = max(last, self.header["saved"])
@@ -92,7 +94,7 @@ class Ring:
         if len(self) <= len(self.rows) or self.journal is None:
             return self.rows[: len(self)]
         with suppress(OSError):
-            self.save()
+            self.save(len(self))
         return self.journal.read(0, int(self.header["saved"]))
 
     def _recent(self, first: int, last: int) -> Array:

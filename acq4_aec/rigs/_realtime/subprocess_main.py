@@ -1,6 +1,7 @@
 """The loop's process. It imports neither ACQ4 nor Qt, and leaves when its host has gone.
 
-Requests are ("prepare", job, memory, host timeout, recovery folder) and ("start",). Replies are
+Requests are ("prepare", job, memory, host timeout, recovery folder) and ("start",); then, while the
+loop runs, ("change", Change), ("play", Playlist) and ("hold", output, level). Replies are
 ("progress", text, share), ("ready",), ("refused", text), ("tripped", text) and ("ended", Ending).
 """
 
@@ -26,18 +27,20 @@ from numba import typeof
 
 from ..._checks import Array
 from ..._errors import AECError
+from ...clamp._changes import MAILBOX, Change
 from ...clamp._controller import Controller
 from ...clamp._mechanisms.time_courses import MAX_CELLS
 from ...io._stored.recovery import store
 from . import cycle as _cycle
 from . import shared_memory as _shared
-from .boards import LoopError, NIBoard, UnsafeOutputError
+from .boards import LoopError, NIBoard, UnsafeOutputError, with_level
 from .messages import OPEN_LOOP_COLUMNS, Ending, SweepJob, begin_journal, run_of
 from .open_loop import as_sampled
 from .path_test import path_fault, pulse_for
 from .port_daqmx import NIPort, inspect
 from .port_virtual import VirtualPort
 from .ring import SAVE_EVERY, Ring
+from .routes import WAITING, Router
 from .subprocess_host import GONE, Message, StallTimer, listen, raised_priority, send
 
 _TERMINATED: Message = ("terminated",)
@@ -65,7 +68,7 @@ def main(incoming: int, outgoing: int) -> None:
                 reply("ready")
             except Exception as error:
                 reply("refused", _words(error))
-        elif sweep is not None:
+        elif request[0] == "start" and sweep is not None:
             go_on, sweep = sweep.supervise(requests), None
             if not go_on:
                 break
@@ -101,6 +104,8 @@ class RunningSweep:
             )
             self._controller.reset(seeds)
             self._controller._engine.expect_answers()
+            for name in self._job.off:
+                self._controller._apply(Change(name, on=False))
         reply("progress", "Compiling the loop", 0.6)
         if isinstance(board, NIBoard):
             inspect(board)  # This loads the driver.
@@ -109,8 +114,15 @@ class RunningSweep:
             self._port = VirtualPort(board, self._job.dt)
         self._real_time = getattr(board, "real_time", True)
         self._port.port["can_wait"] = not self._real_time
+        places = self._port.first_input, self._port.first_output
+        self._router = Router(self._controller, board.spares, *places)
+        if self._job.playlist is not None:
+            self._router.load(self._job.playlist, alone=True)
+            self._header["sweep"] = WAITING
+        self._posted: Change | None = None
+        self._noting = threading.Lock()
         self._arguments = (
-            *_cycle.workspace(self._port.wires.size),
+            *_cycle.workspace(self._port.wires.size, len(self._job.columns)),
             self._port.port,
             self._port.wires,
             self._header,
@@ -120,6 +132,9 @@ class RunningSweep:
             float(self._job.dt),
             np.array(self._job.stimulus, dtype=float),
             int(self._job.electrode),
+            self._router.routes,
+            self._router.player,
+            self._controller._dials.mailbox if self._controller else np.zeros(1, MAILBOX),
         )
         if not _cycle.run.signatures:  # Every job has the same types, and finding them is slow.
             _cycle.run.compile(tuple(map(typeof, self._arguments)))
@@ -130,16 +145,26 @@ class RunningSweep:
         header, host = self._header[0], StallTimer(self._timeout)
         gone: Message | None = None
         lost = told = False
-        thread = threading.Thread(target=self._run, name="loop", daemon=True)
+        over: Message = ("over", self)
+
+        def run() -> None:
+            self._run()
+            requests.put(over)
+
+        thread = threading.Thread(target=run, name="loop", daemon=True)
         ended = threading.Event()
         saver = threading.Thread(target=self._save, args=[ended], name="saver", daemon=True)
         gc.disable()
         thread.start()
         saver.start()
         while thread.is_alive() and not gone:
-            thread.join(_GLANCE)
             with suppress(queue.Empty):
-                gone = requests.get_nowait()  # Nothing else comes during a sweep.
+                if (request := requests.get(timeout=_GLANCE)) is over:
+                    break
+                if request in (GONE, _TERMINATED):
+                    gone = request
+                else:
+                    self._obey(*request)
             if gone or host.exhausted(int(header["beat"])):
                 header["stop"] = lost = True
             if not told and self._controller and self._controller.tripped:
@@ -154,6 +179,7 @@ class RunningSweep:
             rescue.start()
             rescue.join(_LAST_CHANCE)
         saver.join(_LAST_CHANCE)
+        self._settle()
         ending = self._ending
         if self._disk_error and ending.kind in ("stopped", "disk_error"):
             ending = replace(ending, kind="disk_error", detail=self._disk_error)
@@ -167,6 +193,27 @@ class RunningSweep:
             self._job.journal.remove()
         self._reply("ended", ending)
         return not gone
+
+    def _obey(self, request: str, *given: Any) -> None:
+        """Pass on to the running loop what the host has checked."""
+        if request == "change" and self._controller is not None:
+            self._settle()
+            with self._noting:
+                self._controller._dials.post(self._controller._edits(given[0]))
+                self._posted = given[0]
+        elif request == "play":
+            self._router.load(given[0], alone=False)
+            self._header["sweep"] = WAITING
+        elif request == "hold":
+            self._router.hold(*given)
+            self._port.board = with_level(self._port.board, *given)  # type: ignore[assignment]
+
+    def _settle(self) -> None:
+        """Take note of the last change, if the loop has made it."""
+        with self._noting:
+            if self._posted and self._controller and not (dials := self._controller._dials).pending:
+                self._controller._adopt(self._posted, dials.time)
+                self._posted = None
 
     def _run(self) -> None:
         kind, detail, safe, header = "exception", "", True, self._header[0]
@@ -221,10 +268,13 @@ class RunningSweep:
         port, holding = self._port, self._job.board.holding[electrode]
         stimulus = np.append(holding, current)  # A clocked output needs a tick to load.
         header, rows = np.zeros(1, _cycle.HEADER), np.zeros((stimulus.size, len(OPEN_LOOP_COLUMNS)))
-        memory = *_cycle.workspace(port.wires.size), port.port, port.wires, header, rows
+        memory = *_cycle.workspace(port.wires.size, 0), port.port, port.wires, header, rows
+        unused = (router := Router()).routes, router.player, np.zeros(1, MAILBOX)
         port.open()
         self._ring.header["phase"] = _cycle.RUNNING  # so that the host soon ends a hang
-        status = _cycle.run(*memory, len(rows), 0, float(self._job.dt), stimulus, electrode)
+        status = _cycle.run(
+            *memory, len(rows), 0, float(self._job.dt), stimulus, electrode, *unused
+        )
         self._ring.header["phase"] = _cycle.OPENING
         self._ring.header["pulse"] += 1
         if status:
@@ -238,17 +288,23 @@ class RunningSweep:
         job, ring, controller = self._job, self._ring, self._controller
         if job.journal is None or controller is None:
             return
-        noted, due = None, time.monotonic() + SAVE_EVERY
+        noted, changes, due, over = None, 0, time.monotonic() + SAVE_EVERY, False
         try:
-            while not ended.wait(_GLANCE):
-                waiting = len(ring) - ring.header["saved"]
+            while not over:
+                over, rows = ended.wait(_GLANCE), len(ring)
+                waiting = rows - ring.header["saved"]
                 # A simulation may fill the ring sooner.
-                if not waiting or (time.monotonic() < due and waiting < job.capacity // 4):
+                urgent = time.monotonic() >= due or waiting >= job.capacity // 4
+                if not waiting or not (job.capacity < job.ticks if over else urgent):
                     continue
                 due = time.monotonic() + SAVE_EVERY
+                self._settle()  # No row reaches the disk before the changes that went into it.
                 if not ring.header["saved"]:
                     begin_journal(job, controller, ring, self._described)
-                ring.save()
+                if new := controller._changes[changes:]:
+                    job.journal.note(changes=new)
+                    changes += len(new)
+                ring.save(rows)
                 if controller.tripped != noted:
                     job.journal.note(tripped=(noted := controller.tripped))
         except Exception as error:

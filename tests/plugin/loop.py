@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import numpy as np
 import pytest
 
 import acq4_aec as aec
@@ -11,6 +12,7 @@ from tests.plugin.task_runner import finish, load_protocol
 NAME = "DynamicClamp"
 QUICK = {"rate": 1e4, "duration": 1.0, "amplitude": 5e-10, "seed": 1}
 SHUNT = {"kind": "Conductance", "name": "shunt", "g": 5e-8, "reversal": -0.05}
+STANDING = {"kind": "Conductance", "name": "shunt", "g": 2e-8, "reversal": -0.07}
 
 
 @pytest.fixture
@@ -18,6 +20,7 @@ def dynamic(manager):
     """The virtual rig's DynamicClamp, with no calibration of its own."""
     device = manager.getDevice(NAME)
     yield device
+    device.stop()
     device._host.calibrations, device.lastRun = type(device._host.calibrations)(), None
     manager.getDevice("Partner").calibration = None
 
@@ -68,6 +71,31 @@ def single(runner, storage):
 def read(path):
     with pytest.warns(aec.AECWarning, match="already compensated"):
         return aec.read(path)
+
+
+def input_resistance(sequence):
+    """Return the slope of the shipped `steps` (Ω), from what IVCurve's reader finds."""
+    from acq4.analysis.dataModels.PatchEPhys import PatchEPhys as model
+
+    clamps = model.GetClamps()
+    clamps.getClampData(sequence)
+    assert (clamps.tstart, clamps.tend) == pytest.approx((0.1, 0.5))
+    assert clamps.values == pytest.approx([-2e-10, -1e-10, 0, 1e-10, 2e-10], abs=1e-14)
+    late = (clamps.time_base > clamps.tend - 0.2) & (clamps.time_base < clamps.tend)
+    return np.polyfit(clamps.values, clamps.traces.asarray()[:, late].mean(axis=1), 1)[0]
+
+
+def steps(manager, path, storage, name=None, **dock):
+    """Record a sequence of steps, with the dynamic clamp `name` ticked, and return its folder."""
+    runner, _ = load_protocol(manager, path, "DAQ")
+    runner.protoStateGroup.setState({"cycleTime": 0, "leadTime": 0})
+    if name is not None:
+        runner.getDevice(name).restoreState(dock)
+    before = set(storage.subDirs())
+    runner.runSequence(store=True, storeDirHandle=storage)
+    finish(runner)
+    (new,) = set(storage.subDirs()) - before
+    return storage[new]
 
 
 def until_flowing(device, samples=300):

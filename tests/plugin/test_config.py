@@ -43,5 +43,5 @@ def test_circuit_comes_from_the_config(manager, load):
 def test_example_has_its_modules(manager):
     manager.loadDefinedModule("Data Manager")
     assert "Data Manager" in manager.listModules()
-    loop = {"PartnerAmplifier", "Partner", "DynamicClamp"}
+    loop = {"PartnerAmplifier", "Partner", "DynamicClamp", "Stimulator", "Thermometer"}
     assert {"DAQ", "Amplifier", "Clamp1", *loop} == set(manager.listDevices())

@@ -15,8 +15,8 @@ import acq4_aec as aec
 from acq4_aec._errors import InputError
 from acq4_aec.rigs import LoopError, UnsafeOutputError
 from tests.plugin.hardware import Commander, multiclamp_driver
-from tests.plugin.host import column, entry, rms, wait_until
-from tests.plugin.loop import SHUNT, sweep
+from tests.plugin.host import column, entry, rms, step, wait_until
+from tests.plugin.loop import SHUNT, STANDING, input_resistance, steps, sweep
 
 pytestmark = pytest.mark.slow
 
@@ -173,3 +173,62 @@ def test_from_calibration_to_quitting(manager, device, board, calibrated, storag
 
 def noise():
     return aec.stimuli.white_noise(0.5, 1e-4, 5e-10, seed=1), 1e-4
+
+
+@pytest.fixture
+def rig(manager, device, load, monkeypatch):
+    """The MultiClamp on a real board with a light, a camera's lines and inputs that watch them."""
+    line = {"device": "DAQ", "type": "do", "channel": "/Dev1/port0/line0"}
+    wires = {"light": channel("ao7", scale=2.0, holding=0.25), "trigger": line}
+    wires |= {"seen": channel("ai15", mode="RSE")}
+    wires |= {"exposure": {**line, "type": "di", "channel": "/Dev1/port0/line16"}}
+    wires |= {"go": {**line, "type": "di", "channel": "/Dev1/PFI0"}}
+    load("DAQGeneric", "Optics", channels=wires)
+    monkeypatch.setattr(device._host, "channels", ("Optics",))
+    monkeypatch.setitem(manager.getDevice("DAQ").config, "mock", False)
+    manager.getDevice("Clamp2").setMode("IC")
+    return device
+
+
+def test_with_other_devices_and_left_on(manager, rig, board, host_folder, storage):
+    def optics(**more):
+        pulse = 1.0 * (step(samples=400) > 0)
+        wires = {"light": {"command": 0.25 + pulse}, "trigger": {"command": pulse}}
+        wires |= {"seen": {"record": True}, "exposure": {"record": True}}
+        own = {"Clamp2": {"mode": "IC", "command": 2e-10 * pulse}, "Optics": wires}
+        daq = {"rate": 2e4, "numPts": 400, "triggerChan": "/Dev1/PFI0"}
+        task = manager.createTask({"protocol": {"duration": 0.02}, "DAQ": daq, **own, **more})
+        board["lines"][32] = 0
+        task.execute(block=False)
+        reads = int(board["reads"])
+        wait_until(lambda: board["reads"] > reads + 600)
+        assert not task.isDone() and not board["lines"][0]
+        board["lines"][32] = 1
+        wait_until(task.isDone)
+        result = task.getResult()
+        for name, threshold in (("seen", 1.5), ("exposure", 0.5)):
+            high = np.flatnonzero(column(result["Optics"], name) > threshold)
+            assert (high[0], high[-1]) == pytest.approx((100, 299), abs=1)
+        assert np.diff(column(result["Clamp2"], "injected")).argmax() + 1 == 100
+        assert (board["output"][7], board["lines"][0]) == (0.5, 0)
+
+    rig.calibrate(rate=2e4, duration=0.5, amplitude=5e-10, seed=1)
+    optics(Loop={"mechanisms": [STANDING]})
+    path = host_folder / "steps_on_the_board"  # the shipped steps, on this rig's clamp
+    path.write_text((host_folder / "protocols" / "steps").read_text().replace("Clamp1", "Clamp2"))
+    sequence = steps(manager, path, storage, "Loop", mechanisms=[STANDING])
+    assert input_resistance(sequence) == pytest.approx(25e6, rel=0.02)
+    manager.unloadModule("Task Runner")
+
+    rig.start(STANDING)
+    optics()
+    assert input_resistance(steps(manager, path, storage)) == pytest.approx(25e6, rel=0.02)
+    rig.update("shunt", g=8e-8)
+    assert input_resistance(steps(manager, path, storage)) == pytest.approx(10e6, rel=0.02)
+    manager.getDevice("Optics").setChanHolding("light", 1.0)
+    wait_until(lambda: board["output"][7] == 2)
+    rig.quit()
+    assert (board["output"][0], board["output"][7]) == (0, 2)
+    assert not any(board["owner"])
+    assert set(rig.lastRun.conductances["shunt"]) == {2e-8, 8e-8}
+    np.testing.assert_array_equal(rig.lastRun.replay().current, rig.lastRun.current)

@@ -14,7 +14,7 @@ from acq4_aec._errors import FileError, InputError
 from acq4_aec.clamp import StabilityError
 from acq4_aec.clamp._protocol import mechanisms_to_list
 from tests.plugin import loop
-from tests.plugin.host import entry, make_task, wait_until
+from tests.plugin.host import entry, wait_until
 from tests.plugin.loop import NAME, QUICK, SHUNT, settled, shipped, single, sweep, until_flowing
 from tests.plugin.task_runner import finish
 
@@ -86,10 +86,8 @@ def test_refusals_say_what_to_do(manager, clamp, amplifier, dynamic, load, unpac
     refused(lambda: sweep(manager, electrodes=["Clamp9"]), InputError, "has Clamp1, Partner")
     refused(lambda: sweep(manager, monitor=0), InputError, "monitorChannel")
     refused(lambda: sweep(manager, mechanism=[]), InputError, "Did you mean 'mechanisms'")
-    refused(beside("Clamp1", {"mode": "IC"}), InputError, "Untick Clamp1")
-    refused(beside("Partner", {"mode": "IC"}), InputError, "needs DAQ to itself")
-    command = {"mechanisms": [SHUNT]}
-    refused(lambda: make_task(manager, command, name=NAME, triggerDevice="X"), InputError, "rig")
+    refused(beside("Clamp1", {"mode": "VC"}), InputError, "needs current clamp")
+    refused(beside("Amplifier", {"mode": "IC"}), InputError, "leave Amplifier out")
     amplifier.setParam("PrimarySignalLPF", 2e3)
     refused(lambda: sweep(manager), aec.AECError, "was 10 kHz and is 2 kHz")
     assert dynamic.lastRun is None

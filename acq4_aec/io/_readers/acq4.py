@@ -20,7 +20,7 @@ from .._channel_choice import Channel, Sweep, require_sweep
 from .._stored import sweep as _sweep
 from .._stored.calibration import is_calibration, noise_recording
 from .._stored.sweep import COMMAND, KEY, PRIMARY, RAW, provenance_of
-from .metaarray import read_metaarray
+from .metaarray import INJECTED, read_metaarray
 
 FORMAT = "acq4"
 
@@ -42,7 +42,9 @@ def read_acq4(path: Path, sweep: int, paired: bool) -> Sweep:
     command = _command_name(channels, daq)
     _refuse_voltage_clamp(path, state, channels, command)
     length = next(iter(channels.values())).values.size
-    if (current := _current(channels.get(command), length, daq, state, entry)) is not None:
+    if INJECTED in channels and "dynamic_clamp" in entry:
+        channels[INJECTED] = replace(channels[INJECTED], role="current", holding=entry["holding"])
+    elif (current := _current(channels.get(command), length, daq, state, entry)) is not None:
         channels[command] = current
     if PRIMARY in channels:
         channels[PRIMARY] = _primary(channels, entry)

@@ -17,6 +17,7 @@ from .._files import reading, require_values
 from .hdf5 import open_hdf5
 
 RUN = "info/2/AEC/run"  # what a dynamic-clamp run has beyond a sweep
+INJECTED = "injected"  # a channel: the whole current of a clamp's own sweep under a dynamic clamp
 _SWEEP_OF_RUN = "info/2/AEC/dynamic_clamp"
 
 

@@ -23,7 +23,7 @@ from ..._errors import FileError, InputError
 from ..._interrupts import interrupts_deferred
 from ...clamp._run import ClampRun, held_on_ticks, tick_range
 from .._files import StrPath, existing_file, reading, require_version, write_atomically
-from .._readers.metaarray import RUN, metaarray_outline, read_metaarray
+from .._readers.metaarray import INJECTED, RUN, metaarray_outline, read_metaarray
 from .journal import is_journal, read_journal
 from .json_codec import from_text, to_text
 from .run_fields import SAMPLE_TIME, VERSION, channels_of, content_of, numbered, run_of
@@ -227,7 +227,8 @@ def load_run(path: StrPath, start: float | None = None, stop: float | None = Non
     Parameters
     ----------
     path : path
-        A ``.ma`` file, or an ``.aecrun`` file that was never saved.
+        A ``.ma`` file, or an ``.aecrun`` file that was never saved. A clamp's own sweep under a
+        dynamic clamp leads to the run that is stored beside it.
     start, stop : float, optional
         Read only this stretch (s), as `ClampRun.stretch` gives it.
 
@@ -242,8 +243,18 @@ def load_run(path: StrPath, start: float | None = None, stop: float | None = Non
         if is_journal(path):
             run = read_journal(path)
         else:
-            run = run_from_layout(*read_metaarray(path), str(path))
+            data, info = read_metaarray(path)
+            if (beside := _run_beside(info)) is not None:
+                data, info = read_metaarray(existing_file(path.with_name(beside)))
+            run = run_from_layout(data, info, str(path))
     return run if start is None and stop is None else run.stretch(start, stop)
+
+
+def _run_beside(info: list[dict]) -> str | None:
+    """Return the name of the run's file, if `info` is of a clamp's own sweep under a loop."""
+    if not any(column.get("name") == INJECTED for column in info[0].get("cols", ())):
+        return None
+    return info[-1].get(KEY, {}).get("dynamic_clamp", {}).get("run_file")
 
 
 def run_from_layout(data: Array, info: list[dict], what: str = "This sweep") -> ClampRun:

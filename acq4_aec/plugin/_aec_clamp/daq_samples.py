@@ -48,7 +48,9 @@ class Signals:
         daq, channel = self._find("primary")
         if self._adapter.simulated or daq is None or channel not in daq.st.channelInfo:
             return None
-        if not (place := (info := daq.st.channelInfo[channel])["index"]):
+        if "index" not in (info := daq.st.channelInfo[channel]):
+            return None  # A dynamic clamp has the board.
+        if not (place := info["index"]):
             return 0.0
         try:
             return place / float(daq.st.tasks[info["task"]].GetAIConvRate())

@@ -15,6 +15,7 @@ from ..._findings import Finding
 from ..._path_match import mismatch
 from ...electrode._calibration.resample import at_scan_delay
 from ...electrode._calibration.result import Calibration
+from ...io._readers.metaarray import INJECTED
 from ...io._stored.sweep import KEY, RAW, describe_processing, sweep_info
 from ...recording import Recording
 from .._adapter import Settings
@@ -22,6 +23,7 @@ from .._locks import lock_with_task
 from .calibration_sweep import calibrate_sweep, failure_entry, success_entry
 from .command_waveform import SECTION, amplifier_command, check_range, whole_waveform
 from .daq_samples import Signals, in_clamp_form
+from .loop_result import LoopResult, in_loop
 from .sweep_status import ASKED_FOR, SETTINGS_CHANGED, SweepStatus
 
 if TYPE_CHECKING:
@@ -82,7 +84,7 @@ class AECClampTask(DeviceTask):
         self._has_run, self._result, self._lift_bridge = True, None, False
         holding = self._adapter.holding("IC") if self._section else 0.0
         self.inner.configure()
-        self._settings = self._adapter.settings(self.inner)
+        self._found = self._settings = self._adapter.settings(self.inner)
         if self._section:
             self._prepare_stimuli(holding)
         self._calibration, self._reason, self._code = None, "", ""
@@ -137,6 +139,13 @@ class AECClampTask(DeviceTask):
     def createChannels(self, daqTask: Any) -> None:
         self._signals.tasks[daqTask.devName()] = daqTask
         self.inner.createChannels(daqTask)
+        if daqTask.devName() != self._adapter.daq_name or not hasattr(daqTask.st, "loop_results"):
+            return
+        if in_loop(daqTask, self.dev.name()) or not self._adapter.simulated:
+            # The loop compensates its own electrodes, and no kernel of ACQ4's timing suits another.
+            self._settings, self._lift_bridge = self._found, False
+            self._calibration, self._code = None, ASKED_FOR
+            self._reason = "It was recorded on a dynamic clamp's clock, and is not in its loop."
 
     def start(self) -> None:
         delay = self._signals.scan_delay(self._daq_command["rate"])
@@ -211,7 +220,10 @@ class AECClampTask(DeviceTask):
                     self._signals,
                     test_pulse="stimulus" in self.cmd,
                 )
-                if not self._passes_through:
+                daq = self._signals.tasks[self._adapter.daq_name]
+                if in_loop(daq, self.dev.name()):
+                    self._result = self._from_loop(result, daq.st.loop_results[self.dev.name()])
+                elif not self._passes_through:
                     self._result = self._compensated(result)
             except Exception as error:
                 reason = self._explain(error)
@@ -267,6 +279,37 @@ class AECClampTask(DeviceTask):
         compensated = MetaArray(data, info=info)
         self.dev.reportSweep(outcome)
         return compensated
+
+    def _from_loop(self, result: MetaArray, loop: LoopResult) -> MetaArray:
+        """Return `result` with the loop's potential, a `raw` column and the whole current."""
+        settings, info = self._settings, result.infoCopy()
+        if settings.signal_path.bridge and not loop.bridge:
+            settings = _without_bridge(settings)
+            info[-1]["ClampState"] = settings.state
+        row = [column["name"] for column in info[0]["cols"]].index("primary")
+        injected = self._signals.processed("primary", loop.injected)
+        data = np.vstack([result.asarray(), result.asarray()[row], injected])
+        data[row] = self._signals.processed("primary", loop.voltage)
+        info[0]["cols"] += [{**info[0]["cols"][row], "name": RAW}, {"name": INJECTED, "units": "A"}]
+        outcome = SweepStatus(
+            rate=self._daq_command["rate"],
+            calibration=loop.calibration,
+            findings=(*self._signals.clipping(), *loop.findings),
+        )
+        assert loop.calibration is not None
+        processing = describe_processing(info[-1]["DAQ"]["primary"])
+        info[-1][KEY] = sweep_info(
+            status=outcome.status,
+            calibration=loop.calibration,
+            holding=loop.holding,
+            amplifier_holding=settings.own_holding,
+            signal_path=replace(loop.calibration.signal_path, processing=processing),
+            findings=[vars(finding).copy() for finding in outcome.findings],
+            **loop.entry,
+            **self._recipes(),
+        )
+        self.dev.reportSweep(outcome)
+        return MetaArray(data, info=info)
 
     def _recipes(self) -> dict[str, Any]:
         return {key: deepcopy(value) for key, value in self._section.items() if key != "activate"}

@@ -10,6 +10,7 @@ from ..._errors import InputError
 from ..._progress import Progress
 from ...clamp import Controller, Mechanism, Waveform
 from ...clamp._mechanisms.base import labelled
+from ...clamp._mechanisms.wired import command_for
 from ...clamp._preview import cells_needed
 from ...clamp._protocol import protocol_parts
 from ...clamp._rig_limits import RigLimits
@@ -51,6 +52,11 @@ class SweepCommand:
         values = (v for m in labelled(self.mechanisms).values() for v in m.parameters.values())
         return any(isinstance(value, Waveform) for value in values)
 
+    def with_commands(self, clamps: Sequence[str]) -> SweepCommand:
+        """Return it with a way in for the waveform of each of these clamps."""
+        added = (command_for(self.layout.electrodes.index(name)) for name in clamps)
+        return replace(self, mechanisms=(*self.mechanisms, *added))
+
     def controller(
         self,
         calibrations: Sequence[Calibration | None],
@@ -61,6 +67,12 @@ class SweepCommand:
         latency = int(self.layout.timing == HARDWARE_TIMED)
         limits = replace(limits or RigLimits(), latency=latency)
         return limits.build(self.mechanisms, calibrations, self.settings, progress=progress)
+
+
+def limits_of(controller: Controller) -> list[float]:
+    """Return the limit on each cell's whole current (A)."""
+    limit = controller.settings["max_current"]
+    return limit if isinstance(limit, list) else [limit] * len(controller.calibrations)
 
 
 def read_layout(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from os import PathLike
 from typing import Any
@@ -14,14 +14,17 @@ from acq4.util import Qt
 from ..._checks import positive
 from ..._errors import CancelledError, InputError
 from ..._progress import Progress
-from ...clamp import ClampRun
+from ...clamp import ClampRun, Mechanism
+from ...clamp._changes import Change, find
 from ...electrode._calibration.result import Calibration
-from ...rigs import UnsafeOutputError
+from ...rigs import LoopError, UnsafeOutputError
 from .._adapter import DIRECT
 from .._aec_clamp.device import usable
 from .._locks import reserve
 from .._progress_dialog import progress_dialog
 from .._storage import keep_calibration, keeping_rejected
+from .continuous import ContinuousRun
+from .device_gui import DynamicClampDock
 from .host import LoopHost
 from .task import DynamicClampTask
 from .task_gui import DynamicClampTaskGui
@@ -34,7 +37,8 @@ class DynamicClamp(Device):
     A task's command is a protocol as `Controller.to_dict` gives it: ``mechanisms`` and optionally
     ``settings``. It may also have ``electrodes`` and ``passive`` (names of clamps), ``timing``,
     ``monitor`` (a cell's number) and ``folder`` (for waveform files). The task's DAQ command gives
-    the rate and the length.
+    the rate and the length. The task may name the clamps and other devices as well. `start` leaves
+    the loop running, and tasks then go through it without naming it.
 
     Configuration options:
 
@@ -44,6 +48,8 @@ class DynamicClamp(Device):
     * **rate** (Hz): for `calibrate`, until a sweep has run. Default 10e3.
     * **maxCurrent** (A): a limit that no protocol can raise. Default: the output's range.
     * **monitorChannel** (dict): channel and gain (V/V, default 10) of a spare output on the board.
+    * **channels** (list of str): other devices, or 'Device.channel', that tasks may use during a
+      continuous run.
     * **realTime** (bool): on the virtual rig, miss ticks when the computer is late, as a board
       would. Default False: the simulation waits.
 
@@ -56,7 +62,7 @@ class DynamicClamp(Device):
     Signals
     -------
     sigSweepFinished(run)
-        For each sweep that took a sample, however it ended.
+        For each sweep or continuous run that took a sample, however it ended.
     """
 
     sigSweepFinished = Qt.Signal(object)
@@ -67,7 +73,7 @@ class DynamicClamp(Device):
         self.lastRun: ClampRun | None = None
         super().__init__(manager, config, name)
         # Esc only emits this signal, and a script's thread may have no event loop to queue it on.
-        manager.sigAbortAll.connect(self.stop, DIRECT)
+        manager.sigAbortAll.connect(self._host.stop, DIRECT)
 
     def calibrate(
         self,
@@ -150,9 +156,78 @@ class DynamicClamp(Device):
         name = self._host.layout({} if clamp is None else {"electrodes": [clamp]}).electrodes[0]
         self._host.calibrations.put(name, usable(calibration))
 
+    def start(
+        self,
+        mechanisms: Mechanism | Iterable[Any] | Mapping[str, Any],
+        *,
+        rate: float | None = None,
+        off: Collection[str] = (),
+        record: bool = True,
+        attended: bool = False,
+        progress: Progress | None = None,
+        cancelled: Callable[[], bool] | None = None,
+        **command: Any,
+    ) -> None:
+        """Close the loop and leave it closed until `stop`, Esc or a trip. Return once it runs.
+
+        Parameters
+        ----------
+        mechanisms : Mechanism, list or dict
+            One or several, or a whole command as for a task.
+        rate : float, optional
+            The loop's rate (Hz). By default the last sweep's, or the config's.
+        off : collection of str
+            The names of mechanisms that start switched off.
+        record : bool
+            Store the run in the Data Manager's current directory, if there is one, when it ends.
+        attended : bool
+            Stop if the window that started it freezes. Only that window sets this.
+        progress, cancelled : callable, optional
+            As for `calibrate`.
+        **command
+            The other keys of a task's command, such as `electrodes` and `settings`.
+        """
+        if isinstance(mechanisms, Mapping):
+            whole = {**mechanisms} if "mechanisms" in mechanisms else {"mechanisms": [mechanisms]}
+        else:
+            several = isinstance(mechanisms, Iterable) and not isinstance(mechanisms, str)
+            whole = {"mechanisms": [*mechanisms] if several else [mechanisms]}  # type: ignore[misc]
+        request = self._host.request({**whole, **command})
+        names = [off] if isinstance(off, str) else list(off)
+        for name in names:
+            find(request.mechanisms, name)
+        dt = 1 / positive("rate", self._host.rate if rate is None else rate)
+        run = ContinuousRun(
+            self, self._host, request, dt, off=names, record=record, attended=attended
+        )
+        with progress_dialog(f"Starting {self.name()}", progress, cancelled) as hooks:
+            run.start(*hooks)
+
+    @property
+    def running(self) -> bool:
+        """Whether a continuous run has the loop closed."""
+        return (run := self._host.continuous) is not None and run.flowing and not run.loop.done
+
+    def update(self, name: str, /, **values: Any) -> None:
+        """Give a mechanism of the continuous run new values, and return once the loop has them.
+
+        It takes what `Controller.update` takes, and ``on=`` to switch the mechanism on or off.
+        A refused change raises, and leaves the old values running.
+        """
+        if not self.running:
+            raise LoopError(f"{self.name()} is not running continuously. Call start first.")
+        loop = self._host.loop
+        loop.change(Change.of(loop.controller.mechanisms, name, values, "ramp", "on"))
+
     def stop(self) -> None:
-        """End any sweep or calibration at its next tick, as Esc does. A sweep's data is kept."""
+        """End whatever runs at its next tick, as Esc does. Its data is kept.
+
+        After a continuous run it returns once that is stored, and is `lastRun`.
+        """
+        run = self._host.continuous
         self._host.stop()
+        if run is not None:
+            run.wait()
 
     def createTask(self, cmd: dict[str, Any], parentTask: Any) -> DynamicClampTask:
         return DynamicClampTask(self, self._host, cmd, parentTask)
@@ -160,7 +235,10 @@ class DynamicClamp(Device):
     def taskInterface(self, taskRunner: Any) -> DynamicClampTaskGui:
         return DynamicClampTaskGui(self, self._host, taskRunner)
 
+    def deviceInterface(self, win: Any) -> DynamicClampDock:
+        return DynamicClampDock(self, self._host, win)
+
     def quit(self) -> None:
         if not self._host.closed:
-            self.dm.sigAbortAll.disconnect(self.stop)
+            self.dm.sigAbortAll.disconnect(self._host.stop)
             self._host.close()

@@ -6,7 +6,7 @@ import shutil
 import tempfile
 import time
 import weakref
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from copy import deepcopy
 from pathlib import Path
 from typing import Any
@@ -34,18 +34,30 @@ def clamp_files(
     amplifiers: Sequence[PreparedAmplifier],
     findings: Sequence[Sequence[Finding]],
     device: str,
+    taken: Collection[str] = (),
 ) -> dict[str, RunFile]:
-    """Return each clamp's file. The first holds the whole run, and each other its own cell."""
+    """Return each clamp's file. The first holds the whole run, and each other its own cell.
+
+    The clamps in `taken` store sweeps of their own. If the first does, the run is named `device`.
+    """
     names = [amplifier.clamp.name() for amplifier in amplifiers]
-    shared = {"device": device, "electrodes": names, "run_file": f"{names[0]}.ma"}
-    files = {}
+    names[0] = device if names[0] in taken else names[0]
+    shared, files = run_entry(amplifiers, device, names[0]), {}
     for k, amplifier in enumerate(amplifiers):
+        if k and names[k] in taken:
+            continue
         own = 0.0 if k and amplifier.passive else amplifier.settings.own_holding
         files[names[k]] = file = RunFile(run, k, own)
         file.details[KEY]["findings"] = [vars(finding).copy() for finding in findings[k]]
         file.details[KEY]["dynamic_clamp"] = {**shared, "cell": k}
         file.details.update(_clamp_details(run, amplifier, len(file.ticks)))
     return files
+
+
+def run_entry(amplifiers: Sequence[PreparedAmplifier], device: str, file: str) -> dict[str, Any]:
+    """Return what each file says of its loop. The whole run is in the one called `file`."""
+    names = [amplifier.clamp.name() for amplifier in amplifiers]
+    return {"device": device, "electrodes": names, "run_file": f"{file}.ma"}
 
 
 def as_metaarray(file: RunFile, path: Path | None) -> MetaArray:
@@ -82,9 +94,17 @@ def _clamp_details(run: ClampRun, amplifier: PreparedAmplifier, samples: int) ->
 
 
 def store_files(
-    folder: Any, files: Mapping[str, RunFile], run: ClampRun, mechanisms: Sequence[Mechanism]
+    folder: Any,
+    files: Mapping[str, RunFile],
+    run: ClampRun,
+    mechanisms: Sequence[Mechanism],
+    *,
+    described: bool = True,
 ) -> None:
-    """Write the files into a directory handle. If that fails, the error says where the run is."""
+    """Write the files into a directory handle. If that fails, the error says where the run is.
+
+    With `described`, they are added to the protocol's description as clamps.
+    """
     try:
         if not files:
             raise FileError("its clamp files could not be made")
@@ -102,7 +122,8 @@ def store_files(
         raise FileError(f"The sweep could not be stored ({error}). It is in {copy}.") from error
     if "startTime" not in folder.info():
         folder.setInfo({"startTime": run.timing["start_time"]})
-    _describe_clamps(folder, list(files), run, mechanisms)
+    if described:
+        _describe_clamps(folder, list(files), run, mechanisms)
 
 
 def _describe_clamps(

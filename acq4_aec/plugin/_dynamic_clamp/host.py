@@ -6,27 +6,47 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ..._checks import positive
 from ..._errors import AECError, InputError
+from ..._findings import Finding
 from ..._progress import Progress
 from ...clamp import ClampRun, Controller
 from ...clamp._mechanisms.time_courses import MAX_CELLS
+from ...clamp._rig_limits import RigLimits
 from ...recording import SignalPath
-from ...rigs import Loop, Monitor
+from ...rigs import Monitor
 from ...rigs._realtime.boards import HARDWARE_TIMED, Board
+from ...rigs._realtime.live import LiveLoop
+from ...rigs._realtime.spares import Playlist
 from .._aec_clamp.device import AECClamp
 from .._config import check_keys, find_device, switch
+from .._prepare import PreparedAmplifier
 from .calibration_cache import CalibrationCache, SelectedCalibration
 from .command import ElectrodeAssignment, SweepCommand, names_in, read_layout, read_request
+from .switchboard import Switchboard
 from .wiring import is_virtual
 
-_KEYS = ("driver", "clamps", "clamp", "timing", "rate", "maxCurrent", "monitorChannel", "realTime")
+if TYPE_CHECKING:
+    from .continuous import ContinuousRun
+
+_KEYS = (
+    "driver",
+    "clamps",
+    "clamp",
+    "timing",
+    "rate",
+    "maxCurrent",
+    "monitorChannel",
+    "realTime",
+    "channels",
+)
 _CLOSING_TIME = 10.0  # s that ACQ4's exit waits for a sweep to be stored
+_NOTABLE = 0.005  # share of the ticks that may be missed without a word
 
 
-class TaskLoop(Loop):
+class TaskLoop(LiveLoop):
     """A `Loop` with what only an ACQ4 task needs.
 
     Attributes
@@ -47,6 +67,7 @@ class TaskLoop(Loop):
         judged: bool,
         folder: str | None,
         finished: Callable[[], None],
+        playlist: Playlist,
     ) -> None:
         """`prepare` with the controller's present seeds.
 
@@ -59,7 +80,7 @@ class TaskLoop(Loop):
         finished : callable
             Called at its end, from another thread. It must be quick.
         """
-        self._prepare(board, controller, duration, False, progress, judged, folder)
+        self._prepare(board, controller, duration, False, progress, judged, folder, playlist)
         if self._watch is not None:
             self._watch.last_call = finished
 
@@ -84,6 +105,10 @@ class LoopHost:
         The last sweep's (Hz), or else the config's.
     ceiling : float
         The current that no protocol may exceed (A).
+    channels : tuple of str
+        The other devices, or their channels, that a continuous run serves.
+    continuous : ContinuousRun or None
+        From its start until it is stored and the amplifiers are as they were.
     """
 
     def __init__(self, manager: Any, config: dict[str, Any], name: str) -> None:
@@ -99,6 +124,16 @@ class LoopHost:
             raise InputError(f"{where}: maxCurrent is {self.ceiling:g} A. 2 nA is 2e-9.")
         self.real_time = switch(f"{where}: realTime", config.get("realTime", False))
         self.monitor = _monitor(where, config.get("monitorChannel"), self.daq, self.virtual)
+        listed = config.get("channels", ())
+        if not isinstance(listed, str | list | tuple) or not all(
+            isinstance(n, str) for n in listed
+        ):
+            raise InputError(
+                f"{where}: channels is {listed!r}. List devices, as in ['Stimulator']."
+            )
+        self.channels = names_in(listed)
+        self.continuous: ContinuousRun | None = None
+        self.switchboard = Switchboard.of(manager.getDevice(self.daq))
         self.calibrations, self.loop = CalibrationCache(), TaskLoop()
         self._busy, self.closed = threading.Lock(), False
         self._interrupt: Callable[[], None] | None = None
@@ -118,6 +153,8 @@ class LoopHost:
         """Stop, refuse further work, and end the loop's process."""
         self.closed = True
         self.stop()
+        if (running := self.continuous) is not None:
+            running.wait()
         # The thread that has the amplifiers stores its sweep and restores them.
         if self._busy.acquire(timeout=_CLOSING_TIME):
             self._busy.release()
@@ -137,6 +174,12 @@ class LoopHost:
     def claim(self, layout: ElectrodeAssignment, interrupt: Callable[[], None]) -> Iterator[None]:
         """Have the loop alone, with test pulses paused. Enter it before locking any device."""
         if not self._busy.acquire(blocking=False):
+            if self.continuous is not None:
+                raise InputError(
+                    f"{self.name} is running continuously. Stop it first, or leave it out of the "
+                    "task: its clamps' sweeps go through it by themselves.",
+                    code="loop_running",
+                )
             raise AECError(f"{self.name} is already running or calibrating. Wait, or press Esc.")
         try:
             self._interrupt = interrupt
@@ -163,6 +206,44 @@ class LoopHost:
                 path = _expected_path(clamp) if paths is None else paths[k]
                 found.append(self.calibrations.choose(clamp, layout.timing, dt, path))
         return found
+
+    def require_choices(
+        self, layout: ElectrodeAssignment, dt: float, amplifiers: Sequence[PreparedAmplifier]
+    ) -> list[SelectedCalibration]:
+        """Return the `choices` for amplifiers that are ready, or raise if one has none."""
+        if (other := self.switchboard.running) is not None:
+            raise InputError(f"{other.dev.name()} is running on {self.daq}. Stop it first.")
+        self.rate = 1 / dt
+        found = self.choices(layout, dt, [each.settings.signal_path for each in amplifiers])
+        for name, choice in zip(layout.electrodes, found, strict=True):
+            if choice.problem:
+                raise AECError(
+                    f'{choice.problem} Press "Calibrate" in the {self.name} dock of the Task '
+                    f"Runner, or call man.getDevice({self.name!r}).calibrate({name!r}, "
+                    f"rate={1 / dt:g}, timing={layout.timing!r})."
+                )
+        return found
+
+    def limits(self, amplifiers: Sequence[PreparedAmplifier]) -> RigLimits:
+        """Return what the amplifiers can read and send."""
+        ceiling = self.ceiling
+        return RigLimits(
+            voltage=[amplifier.voltage_limit for amplifier in amplifiers],
+            current=[ceiling if a.passive else min(a.current_limit, ceiling) for a in amplifiers],
+        )
+
+
+def findings_of(run: ClampRun, choices: Sequence[SelectedCalibration]) -> list[tuple[Finding, ...]]:
+    """Return, for each cell, what is to be said of its calibration and of the run's timing."""
+    missed, late, found = run.timing["missed_ticks"], [], []
+    if (share := missed / (missed + len(run))) > _NOTABLE:
+        message = f"{share:.1%} of the ticks were missed. Lower the rate, or close programs."
+        late.append(Finding("missed_ticks", "warning", message))
+    for choice, used in zip(choices, run.calibrations, strict=True):
+        known = choice.calibration.findings if choice.calibration else ()
+        converted = [f for f in used.findings if f not in known] if used else []
+        found.append((*choice.findings, *converted, *late))
+    return found
 
 
 def _expected_path(clamp: AECClamp) -> SignalPath:

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import logging
 import threading
+import time
+import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,30 +14,35 @@ from typing import TYPE_CHECKING, Any
 from acq4.devices.Device import DeviceTask
 from MetaArray import MetaArray
 
-from ..._errors import AECError, CancelledError, InputError
+from ..._errors import CancelledError, InputError
 from ..._findings import Finding
-from ...clamp import ClampRun, Controller
-from ...clamp._rig_limits import RigLimits
+from ...clamp import ClampRun
 from ...io._stored.run import RunFile
 from ...rigs import LoopError, UnsafeOutputError
+from ...rigs._realtime.spares import channel_name
 from .._locks import guard_task, lock_with_task
 from .._log import log
-from .command import RUN_STATE
-from .files import as_metaarray, clamp_files, store_files
+from .command import RUN_STATE, limits_of
+from .files import as_metaarray, clamp_files, run_entry, store_files
+from .host import findings_of
+from .loop_sweep import LoopSweep
+from .other_channels import electrode_channels, with_wired
 from .run_state import RunState
+from .switchboard import admit
 from .wiring import board_of, prepare_amplifiers
 
 if TYPE_CHECKING:
     from .device import DynamicClamp
     from .host import LoopHost
 
-_NOTABLE = 0.005  # share of the ticks that may be missed without a word
+_POLL = 0.002  # s
 
 
 class DynamicClampTask(DeviceTask):
     """Prepares the amplifiers and the loop, and stores the sweep however it ends.
 
-    Its result is the first electrode's clamp file, which holds the whole run.
+    Its result is the first electrode's clamp file, which holds the whole run. It is the `Player`
+    of the task's other channels.
     """
 
     dev: DynamicClamp
@@ -48,11 +55,15 @@ class DynamicClampTask(DeviceTask):
         self._run_state: RunState | None = cmd.get(RUN_STATE) if isinstance(cmd, dict) else None
         with self._reporting():
             self.request = self._host.request(cmd)
-            self._daq_command = self._alone_in(parentTask)
+            self._daq_command = self._daq_command_in(parentTask)
         self.dt, self.ticks = 1 / self._daq_command["rate"], self._daq_command["numPts"]
         for name in self._host.locks(self.request.layout):
             lock_with_task(parentTask, name)
         guard_task(parentTask, self._claim)
+        loops = vars(parentTask).setdefault("aec_loops", {})
+        if loops.setdefault(host.daq, weakref.ref(self))() is not self:
+            raise InputError(f"This task has two dynamic clamps on {host.daq}. Leave one out.")
+        self._named = [name for name in self.request.layout.electrodes if name in parentTask.devs]
         self._stop = threading.Event()
         self._clear()
 
@@ -64,25 +75,28 @@ class DynamicClampTask(DeviceTask):
         self._result: MetaArray | None = None
         self._failure: LoopError | None = None
 
-    def _alone_in(self, parent: Any) -> dict[str, Any]:
-        """Return the DAQ's command, or raise if the task leaves the loop no board or amplifier."""
-        dev = self.dev
-        amplifiers = [dev.clamps[name].amplifier for name in self.request.layout.electrodes]
-        for name, other in parent.devs.items():
-            if other in amplifiers or getattr(other, "amplifier", None) in amplifiers:
-                raise InputError(
-                    f"This task has both {dev.name()} and {name}, which drive the same amplifier. "
-                    f"Untick {name}: {dev.name()} stores its clamp file."
-                )
-        if (command := parent.command.get(self._host.daq)) is None:
-            raise InputError(
-                f"A task with {dev.name()} must also have its DAQ, {self._host.daq!r}."
-            )
-        if command.get("triggerDevice") or command.get("triggerChan"):
-            raise InputError(
-                f"The loop cannot wait for a trigger. Set {self._host.daq} to No Trigger."
-            )
+    def _daq_command_in(self, parent: Any) -> dict[str, Any]:
+        if (command := parent.command.get(daq := self._host.daq)) is None:
+            raise InputError(f"A task with {self.dev.name()} must also have its DAQ, {daq!r}.")
         return command
+
+    @property
+    def _sweep(self) -> LoopSweep:
+        return self.parentTask().tasks[self._host.daq].st
+
+    def admit(self, parent: Any) -> list[str]:
+        """Raise if the rest of the task cannot go with the loop. Return the devices it drives."""
+        with self._reporting():
+            return admit(parent, self.dev.name(), self.dev.clamps, self.request.layout)
+
+    def begin(self, sweep: LoopSweep) -> None:
+        sweep.tell_simulations(self._amplifiers)
+
+    def over(self) -> bool:
+        return True  # `isDone` speaks for the loop.
+
+    def finish(self) -> None:
+        self._collect()
 
     @contextmanager
     def _reporting(self) -> Iterator[None]:
@@ -107,17 +121,13 @@ class DynamicClampTask(DeviceTask):
         return [self._host.daq], []
 
     def getStartOrder(self) -> tuple[list[str], list[str]]:
-        return [self._host.daq], []
+        trigger = self._daq_command.get("triggerDevice")
+        return [self._host.daq], [trigger] if trigger else []
 
     def configure(self) -> None:
-        parent, daq = self.parentTask(), self._host.daq
+        parent = self.parentTask()
         try:
             with self._reporting():
-                if (board := parent.tasks[daq].st).hasTasks():
-                    raise InputError(
-                        f"{self.dev.name()} needs {daq} to itself, and other devices in this task "
-                        f"use {', '.join(board.channelInfo)}. Leave them out."
-                    )
                 self._amplifiers = prepare_amplifiers(
                     self.dev.clamps, self.request.layout, parent.aec_undo
                 )
@@ -132,19 +142,21 @@ class DynamicClampTask(DeviceTask):
 
     def _prepare(self) -> None:
         dev, layout, duration = self.dev, self.request.layout, self.ticks * self.dt
-        self._host.rate = 1 / self.dt
-        board = board_of(self._amplifiers, layout, self._host.monitor, self._host.real_time)
-        paths = [amplifier.settings.signal_path for amplifier in self._amplifiers]
-        self._choices = self._host.choices(layout, self.dt, paths)
-        for name, choice in zip(layout.electrodes, self._choices, strict=True):
-            if choice.problem:
-                raise AECError(
-                    f'{choice.problem} Press "Calibrate" in the {dev.name()} dock of the Task '
-                    f"Runner, or call man.getDevice({dev.name()!r}).calibrate({name!r}, "
-                    f"rate={1 / self.dt:g}, timing={layout.timing!r})."
-                )
+        host, amplifiers, sweep = self._host, self._amplifiers, self._sweep
+        spares = sweep.spares(amplifiers, self.parentTask().devs.values())
+        spares = with_wired(dev.dm.getDevice(host.daq), spares, self.request.mechanisms, amplifiers)
+        board = board_of(amplifiers, layout, host.monitor, host.real_time, spares)
+        self._choices = host.require_choices(layout, self.dt, amplifiers)
         calibrations = [choice.calibration for choice in self._choices]
-        controller, seeds = self._controller(calibrations), None
+        used, commands = (
+            map(channel_name, sweep.channelInfo),
+            electrode_channels(amplifiers, "command"),
+        )
+        request = self.request.with_commands(
+            [layout.electrodes[commands[n]] for n in used if n in commands]
+        )
+        controller = request.controller(calibrations, self._progress, host.limits(amplifiers))
+        playlist, seeds = sweep.playlist(amplifiers, self.dt, limits_of(controller)), None
         if (run_state := self._run_state) is not None:
             run_state.judge(self._host.request, calibrations, duration, self._progress)
             seeds = run_state.seeds_for(self.cmd, calibrations, duration)
@@ -160,6 +172,7 @@ class DynamicClampTask(DeviceTask):
             judged=seeds is not None,
             folder=self._folder,
             finished=self._end_task_early,  # A failure ends it early.
+            playlist=playlist,
         )
         self._prepared = True
 
@@ -168,15 +181,6 @@ class DynamicClampTask(DeviceTask):
         """Where the sweep is to be stored, if it is."""
         config = self.parentTask().cfg
         return config["storageDir"].name() if config.get("storeData") else None
-
-    def _controller(self, calibrations: list[Any]) -> Controller:
-        """Return the protocol's controller, within what the amplifiers can read and send."""
-        amplifiers, ceiling = self._amplifiers, self._host.ceiling
-        limits = RigLimits(
-            voltage=[amplifier.voltage_limit for amplifier in amplifiers],
-            current=[ceiling if a.passive else min(a.current_limit, ceiling) for a in amplifiers],
-        )
-        return self.request.controller(calibrations, self._progress, limits)
 
     def _progress(self, words: str, share: float) -> None:
         if self._run_state is not None:
@@ -198,6 +202,9 @@ class DynamicClampTask(DeviceTask):
             self._loop.stop()
         if self._run_state is not None:
             self._run_state.running = self
+        # The device that gives the trigger is started next, and the loop must be looking by then.
+        while self._sweep.trigger and not (self._loop.cycling or self._loop.done):
+            time.sleep(_POLL)
 
     def interrupt(self) -> None:
         """Start nothing, and have the task end as soon as the output is safe. For any thread."""
@@ -215,6 +222,8 @@ class DynamicClampTask(DeviceTask):
         if self._started and not self._loop.done:
             return False
         self._collect()
+        if self._run is None and self._failure is None and self._sweep.channelInfo:
+            self._failure = LoopError("The sweep was stopped before it began.")
         if (failure := self._failure) is not None:
             self._failure = None
             self.stop(abort=True)
@@ -250,11 +259,12 @@ class DynamicClampTask(DeviceTask):
             self._announce(self._run)
 
     def _announce(self, run: ClampRun) -> None:
-        findings = []
-        for choice, used in zip(self._choices, run.calibrations, strict=True):
-            known = choice.calibration.findings if choice.calibration else ()
-            converted = [f for f in used.findings if f not in known] if used else []
-            findings.append((*choice.findings, *converted, *self._findings(run)))
+        name, layout = self.dev.name(), self.request.layout
+        findings = findings_of(run, self._choices)
+        file = name if layout.electrodes[0] in self._named else layout.electrodes[0]
+        entry = run_entry(self._amplifiers, name, file)
+        self._sweep.deliver(run, 0.0, self._amplifiers, findings, entry)
+        findings = [(*own, *self._findings()) for own in findings]
         if run.tripped:
             log(self.dev, logging.WARNING, run.tripped)
         if self._run_state is not None:
@@ -264,18 +274,14 @@ class DynamicClampTask(DeviceTask):
             if run.tripped:
                 self._run_state.halt()
         self.dev.lastRun = run
-        self._files = clamp_files(run, self._amplifiers, findings, self.dev.name())
+        self._files = clamp_files(run, self._amplifiers, findings, name, self._named)
         self.dev.sigSweepFinished.emit(run)
 
-    def _findings(self, run: ClampRun) -> Iterator[Finding]:
-        missed = run.timing["missed_ticks"]
-        if (share := missed / (missed + len(run))) > _NOTABLE:
-            message = f"{share:.1%} of the ticks were missed. Lower the rate, or close programs."
-            yield Finding("missed_ticks", "warning", message)
+    def _findings(self) -> Iterator[Finding]:
         command = self._daq_command
         methods = (command.get(key, "None") for key in ("filterMethod", "denoiseMethod"))
         if command.get("downsample", 1) > 1 or any(method != "None" for method in methods):
-            message = "The DAQ's filter and downsampling do not apply to a closed-loop sweep."
+            message = "The DAQ's filter and downsampling do not apply to the loop's own file."
             yield Finding("unprocessed", "info", message)
 
     def getResult(self) -> MetaArray | None:
@@ -290,4 +296,10 @@ class DynamicClampTask(DeviceTask):
             return
         self._stored = True
         with self._reporting(), self._loop.saving():
-            store_files(dirHandle, self._files, self._run, self.request.mechanisms)
+            store_files(
+                dirHandle,
+                self._files,
+                self._run,
+                self.request.mechanisms,
+                described=self.dev.name() not in self._files,
+            )

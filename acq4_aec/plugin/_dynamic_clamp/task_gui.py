@@ -28,6 +28,9 @@ _FRAME_MS = 50
 _TYPING = 0.3  # s of quiet after an edit, before the protocol is checked
 _ASK_EVERY = 2.0  # s; amplifiers do not announce every change
 _STORING_MS = 10_000
+_NEXT_RUN = (
+    "The sweep or sequence under way keeps its old values. This change applies from the next one."
+)
 
 
 class DynamicClampTaskGui(TaskGui):
@@ -70,8 +73,12 @@ class DynamicClampTaskGui(TaskGui):
     def _running(self) -> bool:
         return self.taskRunner.taskThread.isRunning() or self.taskRunner.loopEnabled
 
+    @property
+    def _sweeping(self) -> bool:
+        return self._run_state is not None and self._running
+
     def _edited(self) -> None:
-        self.panel.report("")
+        self.panel.report(*((_NEXT_RUN, "caution") if self._sweeping else ("",)))
         self._outdated()
         self.sigSequenceChanged.emit(self.dev.name())
 
@@ -103,7 +110,10 @@ class DynamicClampTaskGui(TaskGui):
             self._last = run, layout.electrodes
             # Drawing it in full now would hold up the start of the next.
             self.panel.plots.show_run(*self._last, rough=True)
-            self.panel.report(*sweep_message(run, findings, stopped))
+            words, verdict = sweep_message(run, findings, stopped)
+            if self.panel.outcome.text().endswith(_NEXT_RUN) and self._running:
+                words, verdict = f"{words} {_NEXT_RUN}", verdict or "caution"
+            self.panel.report(words, verdict)
         if task is not None and task is run_state.running:
             if task is not self._followed:
                 self.panel.plots.begin(task.request.layout.electrodes, task.ticks, task.dt)
@@ -212,7 +222,7 @@ class DynamicClampTaskGui(TaskGui):
         self._calibrator.cancel()
         if self._run_state is not None and self._running:
             self._halt()
-            self.dev.stop()
+            self._host.stop()
 
     def eventFilter(self, watched: Any, event: Any) -> bool:
         if event.type() == Qt.QtCore.QEvent.Close:

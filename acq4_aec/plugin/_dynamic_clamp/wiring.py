@@ -11,11 +11,13 @@ from typing import Any
 from ..._errors import InputError
 from ...rigs import Headstage, Input, Monitor, NIBoard, Output, VirtualBoard
 from ...rigs._realtime.boards import Board
+from ...rigs._realtime.spares import Spare
 from .._adapter import Scale
 from .._aec_clamp.device import AECClamp
 from .._prepare import PreparedAmplifier, prepare_amplifier
 from .._virtual_amplifier.device import VirtualAmplifier
 from .command import ElectrodeAssignment
+from .other_channels import terminal_of
 
 
 def is_virtual(clamp: AECClamp) -> bool:
@@ -48,6 +50,7 @@ def board_of(
     layout: ElectrodeAssignment,
     monitor: Mapping[str, Any] | None,
     real_time: bool,
+    spares: Sequence[Spare] = (),
 ) -> NIBoard | VirtualBoard:
     """Describe the board. `monitor` is the config of a spare output."""
     if layout.monitor is not None and monitor is None:
@@ -63,7 +66,9 @@ def board_of(
             for amplifier in amplifiers
         ]
         holding = [amplifier.holding for amplifier in amplifiers]
-        return VirtualBoard(rigs, layout.timing, holding, real_time, paced=not real_time)
+        return VirtualBoard(
+            rigs, layout.timing, holding, real_time, paced=not real_time, spares=spares
+        )
     daq = first.dm.getDevice(first.adapter.daq_name)
     if daq.config.get("mock"):
         raise InputError(
@@ -78,7 +83,7 @@ def board_of(
             gain=monitor.get("gain", 10.0),
             range=_reach(first.adapter.span("command")),
         )
-    return NIBoard([_headstage(amplifier) for amplifier in amplifiers], layout.timing, copy)
+    return NIBoard([_headstage(amplifier) for amplifier in amplifiers], layout.timing, copy, spares)
 
 
 def in_scan(board: Board, clamps: Sequence[AECClamp], name: str) -> tuple[Board, int]:
@@ -94,13 +99,11 @@ def in_scan(board: Board, clamps: Sequence[AECClamp], name: str) -> tuple[Board,
 
 def _input(clamp: AECClamp, scale: Scale) -> Input:
     primary, daq = clamp.adapter.channels["primary"], clamp.dm.getDevice(clamp.adapter.daq_name)
-    # As in ACQ4's own sweeps: the channel's mode, or the DAQ's, or RSE.
-    terminal = str(primary.get("mode") or daq.config.get("defaultAIMode") or "rse").lower()
     return Input(
         channel=primary["channel"],
         gain=1 / scale.gain,
         offset=-scale.offset / scale.gain,
-        terminal=terminal.replace("pseudodiff", "pseudo_diff"),
+        terminal=terminal_of(daq, primary.get("mode")),
         range=_reach(clamp.adapter.span("primary")),
     )
 

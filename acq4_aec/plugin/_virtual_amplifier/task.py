@@ -10,6 +10,7 @@ from acq4.devices.MultiClamp.multiclamp import MultiClampTask
 
 from ..._checks import Array
 from ..._errors import InputError
+from .._aec_clamp.loop_result import in_loop
 
 DAQ_RANGE = 10.0  # V; the usual range of an NI board's channels
 
@@ -36,7 +37,7 @@ class VirtualTask(MultiClampTask):
                 daqTask.setWaveform(config["channel"], volts)
 
     def start(self) -> None:
-        if "command" not in self.cmd:
+        if "command" not in self.cmd and not in_loop(self.daqTasks["primary"], self.dev.name()):
             volts = np.clip(self.holdingVal / self.state["extCmdScale"], -DAQ_RANGE, DAQ_RANGE)
             self._write(np.full(self._daq_command["numPts"], volts), 1 / self._daq_command["rate"])
 

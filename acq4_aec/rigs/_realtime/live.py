@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import threading
 import time
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -12,6 +12,7 @@ from ..._progress import Progress
 from ...clamp._changes import Change
 from ...clamp._controller import Controller
 from ...clamp._run import ClampRun
+from ...clamp._stability.gain_margin import Margin
 from .boards import Board, LoopError, with_level
 from .loop import Loop
 from .messages import stretch_of
@@ -51,6 +52,21 @@ class LiveLoop(Loop):
         return self._controller
 
     @property
+    def changes(self) -> Sequence[Mapping[str, Any]]:
+        """Those made so far, as a run stores them."""
+        return self.controller._changes
+
+    @property
+    def off(self) -> frozenset[str]:
+        """The names of the mechanisms that are switched off."""
+        return self.controller._off
+
+    def margins(self) -> tuple[Margin, ...]:
+        """Return each cell's margin with the present values."""
+        with self._changing:
+            return self.controller.margins()
+
+    @property
     def samples(self) -> int:
         """How many have been taken."""
         return len(watch.ring) if (watch := self._watch) else 0
@@ -88,9 +104,13 @@ class LiveLoop(Loop):
             watch.job = replace(watch.job, board=with_level(watch.job.board, key, level))
         self._send("hold", key, level)
 
-    def play(self, playlist: Playlist) -> Passage:
-        """Start a sweep within the run, and return once the loop has it."""
+    def play(self, playlist: Playlist, cut_short: Callable[[], None] = lambda: None) -> Passage:
+        """Start a sweep within the run, and return once the loop has it.
+
+        `cut_short` is called, from another thread, when the run ends.
+        """
         watch = self._running()
+        watch.last_call = cut_short
         if SENT <= watch.header["sweep"] < PLAYED:
             raise LoopError("The loop is playing another sweep. Wait for its end.")
         watch.header["cancel"], watch.header["sweep_row"], watch.header["sweep"] = 0, -1, SENT
@@ -138,7 +158,7 @@ class Passage:
     def finish(self) -> tuple[ClampRun | None, float]:
         """End it if it is not `done`. Return its part of the run, and when in that it began (s)."""
         watch, dt = self._watch, self._controller.dt
-        watch.header["cancel"] = 1
+        whole, watch.header["cancel"] = watch.header["sweep"] == PLAYED, 1
         while not self.done:
             time.sleep(_POLL)
         first, began = int(watch.header["sweep_row"]), int(watch.header["sweep_tick"]) * dt
@@ -149,6 +169,7 @@ class Passage:
             return None, began
         ended = watch.finished.is_set() and watch.header["sweep"] != PLAYED
         timing = {"mode": watch.job.board.timing, "start_time": float(watch.header["started"])}
+        timing["ending"] = "completed" if whole else watch.ending.kind if ended else "stopped"
         reason = watch.ending.reason if ended else watch.tripped
         with self._changing:
             return stretch_of(watch.job, self._controller, rows, reason, timing), began

@@ -153,7 +153,10 @@ class EditableProtocol:
         for other, entry in self.entries.items():
             output = KINDS[entry["kind"]].OUTPUT
             own = re.search(r"(?m)^\s*(out\s*=|dout/dt)", entry.get("equations", ""))
-            if (own or (output and unit in ("", output))) and name not in self._within(other):
+            wired = KINDS[entry["kind"]].GROUP == "Rig"
+            if (own or wired or (output and unit in ("", output))) and name not in self._within(
+                other
+            ):
                 found.append(other)
         return found
 

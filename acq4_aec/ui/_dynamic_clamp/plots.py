@@ -12,11 +12,13 @@ import pyqtgraph as pg
 from ..._checks import Array
 from ..._viz.thinning import thinned
 from ...clamp import ClampRun
+from ...clamp._engine.records import FLAGS
 
 # Okabe-Ito colours that stand out on ACQ4's black.
 _SERIES = ("#56B4E9", "#E69F00", "#2BC79A", "#E58FC0", "#F0E442", "#FF7F40", "#DDDDDD")
 _BINS = 2000  # about one for each pixel across a screen
 _MOST_NAMED = 6
+_NOT_DRAWN = "clamp_command"  # a clamp's own waveform, which has no conductance
 _MOST_SAMPLES = 300_000  # of a finished sweep that are kept for zooming in
 _SHOWN = {"voltage": ("Vm (mV)", 1e3), "current": ("I (nA)", 1e9), "g": ("g (nS)", 1e9)}
 
@@ -84,7 +86,12 @@ class LoopPlots(pg.GraphicsLayoutWidget):
             kind, _, cell = column.removesuffix("]").partition("[")
             if kind in ("voltage", "current") and cell:
                 place = kind, self._cells[int(cell)]
-            elif not cell and "." not in kind and kind not in ("time", "shift"):
+            elif (
+                not cell
+                and "." not in kind
+                and not kind.startswith(_NOT_DRAWN)
+                and kind not in ("time", "shift", FLAGS)
+            ):
                 place = "g", kind
             else:
                 continue
@@ -93,6 +100,27 @@ class LoopPlots(pg.GraphicsLayoutWidget):
             self._parts[place] = whole = np.append(old[0], part[0]), np.append(old[1], part[1])
             self._draw(*place, *whole)
 
+    def scroll(
+        self,
+        live: Callable[[int], Mapping[str, Array]],
+        samples: int,
+        cells: Sequence[str],
+        span: float,
+        dt: float,
+        *,
+        afresh: bool = False,
+    ) -> None:
+        """Show the last `span` (s) of a run that has this many `samples`, and keep no more."""
+        ticks, now = round(span / dt), samples * dt
+        if afresh or abs(span - self._duration) > dt or samples - self._taken > ticks:
+            self.begin(cells, ticks, dt)
+            self._taken = max(samples - ticks, 0)
+        for place, (times, values) in self._parts.items():
+            first = np.searchsorted(times, now - span)
+            self._parts[place] = times[first:], values[first:]
+        self.extend(live)
+        self.plots["voltage"].setXRange(max(now - span, 0), max(now, span), padding=0)
+
     def show_run(self, run: ClampRun, cells: Sequence[str], *, rough: bool = False) -> None:
         """Show a finished sweep. A `rough` one is quick to draw, and has no detail to zoom into."""
         self._cells, self._heading = cells, "Injected:"
@@ -100,7 +128,7 @@ class LoopPlots(pg.GraphicsLayoutWidget):
         traces = {
             "voltage": dict(zip(cells, run.voltages, strict=True)),
             "current": dict(zip(cells, run.currents, strict=True)),
-            "g": run.conductances,
+            "g": {k: g for k, g in run.conductances.items() if not k.startswith(_NOT_DRAWN)},
         }
         for key, named in traces.items():
             self._clear(key)

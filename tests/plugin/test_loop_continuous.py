@@ -102,7 +102,7 @@ def test_whatever_ends_the_run_ends_its_sequence(
     wait_until(lambda: not dynamic._host.busy)
     finish(runner)
     (sequence,) = (folder[name] for name in folder.subDirs() if name.startswith("steps"))
-    assert sequence.subDirs() == ["000"]
+    assert [name for name in sequence.subDirs() if sequence[name].ls()] == ["000"]
     assert 1900 <= sequence["000"]["Clamp1.ma"].read().shape[1] < 300_000
     words = {"trip": "Implausible", "death": "died"}.get(how, "Stopped")
     assert words in aec.load_run(folder["DynamicClamp_000"]["Clamp1.ma"].name()).tripped

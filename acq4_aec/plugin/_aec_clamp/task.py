@@ -24,6 +24,7 @@ from .calibration_sweep import calibrate_sweep, failure_entry, success_entry
 from .command_waveform import SECTION, amplifier_command, check_range, whole_waveform
 from .daq_samples import Signals, in_clamp_form
 from .loop_result import LoopResult, in_loop
+from .pulse_times import describe_in_seconds
 from .sweep_status import ASKED_FOR, SETTINGS_CHANGED, SweepStatus
 
 if TYPE_CHECKING:
@@ -233,6 +234,7 @@ class AECClampTask(DeviceTask):
 
     def storeResult(self, dirHandle: Any) -> None:
         super().storeResult(dirHandle)
+        describe_in_seconds(dirHandle, self.dev.name())
         for channel, value in getattr(self.inner, "initialState", {}).items():
             dirHandle.setInfo({(self.dev.name(), channel): float(value)})
 

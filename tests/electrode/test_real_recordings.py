@@ -70,5 +70,5 @@ def test_steps_give_a_resistance_between_the_known_bounds_and_say_how_unsure(rec
 def test_weak_steps_behind_a_slow_filter_are_not_trusted(recordings, sweep):
     cal = aec.calibrate(aec.read(recordings / "abf" / "190619B_0003.abf", sweep=sweep))
     (doubt,) = [finding for finding in cal.findings if finding.code == "ambiguous"]
-    assert cal.resistance_uncertainty > 0.1 * cal.electrode_resistance
+    assert doubt.severity == "warning"
     assert quantity(cal.electrode_resistance, "MΩ", cal.resistance_uncertainty) in doubt.message

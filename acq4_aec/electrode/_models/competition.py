@@ -76,10 +76,11 @@ class Competition:
         log_odds = np.array([fit.log_odds(kind) for fit in self.fits])
         odds = _normalised(log_odds)
         resistances, errors = np.array([(fit.resistance, fit.error) for fit in self.fits]).T
-        # The mean about the median: smooth in the data, and not drawn to a distant rival.
-        median = resistances[(np.abs(resistances - resistances[:, None]) @ odds).argmin()]
-        reach = 3 * math.sqrt(odds @ errors**2) + 0.2 * abs(median)
-        near = odds * np.exp(-(((resistances - median) / (reach + 1.0)) ** 2))
+        # The mean of the likeliest group: smooth in the data, and never a value between two rivals
+        # that suits neither.
+        reach = 2 * math.sqrt(odds @ errors**2) + 0.2 * np.abs(resistances) + 1.0
+        groups = odds * np.exp(-(((resistances - resistances[:, None]) / reach[:, None]) ** 2))
+        near = groups[(groups.sum(axis=1) * (odds > 0.05 * odds.max())).argmax()]
         resistance = float(near @ resistances / near.sum())
         distance = (resistances - resistance) / (errors + 1.0)
         fit = self.fits[int((log_odds - distance**2 / 2).argmax())]

@@ -68,6 +68,7 @@ KINDS = {
     ),
 }
 ANY_RESISTANCE, ANY_CAPACITANCE = Belief(25e6, 1.2), Belief(3e-12, 1.0)
+_LARGEST_PIPETTE = 15e-12  # F, with holder and headstage; only model circuits have much more
 _UNEVEN = 0.45  # scatter of log R and log C among a pipette's sections
 
 _CELL_ODDS = {"none": 0.1, "compact": 0.3, "two_compartments": 0.025, "tree": 0.575}
@@ -270,6 +271,8 @@ def kind_odds(kind: str, model: Model, values: Array) -> float:
         soma = float(np.exp(values[at.SOMA])) + 1e-18
         cell = soma + np.exp(values[at.BRANCHES][: model.branches]).sum()
         total -= _rarity(cell, known.smallest_cell) + _rarity(soma, known.smallest_soma)
+    if kind == "patch" or model.cell == "tree" or model.amplifier == "multiclamp":
+        total -= _rarity(_LARGEST_PIPETTE, np.exp(values[at.CAPACITANCES][:n]).sum() + 1e-18)
     total -= _rarity(np.exp(values[at.RESISTANCES][:n]).sum() + 1.0, known.lowest)
     for part, own, broad in (
         (at.RESISTANCES, known.resistance, ANY_RESISTANCE),

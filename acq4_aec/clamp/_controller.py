@@ -36,7 +36,7 @@ from ._settings import FACTORS, joined, split
 from ._slips import late_times, require_within_limit, unlikely_values
 from ._stability.finite_start import require_finite_start
 from ._stability.gain_margin import Margin
-from ._stability.protocol_load import margins, require_margins, warn_of_runaway
+from ._stability.protocol_load import margins, require_margins, warn_of_margins
 from ._tracking.tracker import PROBE
 
 Calibrations = Calibration | Sequence[Calibration | None]
@@ -156,7 +156,7 @@ class Controller:
         if not self._loop.allow_unstable:
             tell("Checking stability", 0.9)
             require_margins(found := self.margins())
-            warn_of_runaway(found)
+            warn_of_margins(found)
         self._warn_of(self.check_values())
         tell("Ready", 1.0)
 
@@ -280,7 +280,7 @@ class Controller:
             require_finite_start(trial._worst, self.seeds)
             if not self._loop.allow_unstable:
                 require_margins(found := trial.margins())
-                warn_of_runaway(found)
+                warn_of_margins(found)
             self._warn_of(trial.check_values())
 
     @cached_property

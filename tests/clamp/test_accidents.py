@@ -8,7 +8,8 @@ import pytest
 import acq4_aec as aec
 from acq4_aec.io._stored.run import load_run, save_run
 from acq4_aec.rigs import Cell, Electrode, VirtualRig, closed_loop
-from benchmarks._mishaps import ACCIDENTS, ordinary, play, protocols, setups
+from benchmarks._mishaps import ACCIDENTS, Mishap, ordinary, play, protocols, setups
+from benchmarks._mishaps import calibration as calibration_of
 from tests.clamp.bench import DT, RE, REST, calibration
 from tests.clamp.test_guards import NOISE, through_fault
 
@@ -30,6 +31,40 @@ def test_no_single_fault_takes_a_small_cell_out_of_range(name):
             seen = play(loop, setup, ACCIDENTS[name], onset, 0.06, seed=7)
             assert seen.delay < 0.05 and seen.lowest > -0.13 and seen.highest < 0.05
             assert "max_current" not in loop.tripped
+
+
+@cache
+def small_soma():
+    setup = setups()["MultiClamp, tree"]
+    return setup, protocols(setup)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["Command gain × 5", "Voltage clamp mode"])
+def test_too_much_current_is_stopped_before_a_small_soma_follows(name):
+    setup, loops = small_soma()
+    for loop in loops.values():
+        for seed, onset in enumerate((0, 0.009, 0.033, 0.058), 70):
+            seen = play(loop, setup, ACCIDENTS[name], onset, 0.03, seed)
+            assert seen.delay < 0.03 and seen.lowest > -0.13 and seen.highest < 0.05
+
+
+@pytest.mark.slow
+def test_spikes_are_seldom_taken_for_too_much_current():
+    setup, loops = small_soma()
+    for case in ordinary(setup)["Firing"][1:]:
+        seen = play(loops["Noise"], setup, case, 0.02, 0.3, seed=7)
+        spikes = np.count_nonzero(np.diff(np.sign(seen.truth)) > 0)
+        assert np.isnan(seen.delay) and seen.tests < spikes / 3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("left", [0.76, 0.73])
+def test_ringing_that_makes_the_cell_fire_trips_in_time(left):
+    setup = setups()["sharp"]
+    loop = aec.Controller(aec.ConductanceNoise(), calibration_of(setup))
+    fall = Mishap(resistance=left, cell={"spiking": True})
+    assert all(play(loop, setup, fall, 0, 0.2, seed).delay < 0.2 for seed in range(35, 45))
 
 
 @pytest.mark.slow
@@ -66,6 +101,13 @@ def test_a_brief_artefact_is_ridden_through_on_the_last_current(size):
     currents = through_fault(loop, lambda n, raw: min(raw + size * (n in (200, 201)), 1.0))
     assert loop.tripped is None and currents[200] == currents[201] == currents[202]
     assert currents[1:] == pytest.approx(4e-10, abs=1e-11)
+
+
+def test_a_reading_that_only_crosses_the_cells_range_sets_no_current_to_ride_on():
+    loop = aec.Controller(SHUNT, calibration(), input_range=1)
+    added = {200: 0.3, 201: 0.3, 203: 0.04, 204: -0.3, 205: -0.3}
+    currents = through_fault(loop, lambda n, raw: raw + added.get(n, 0))
+    assert loop.tripped is None and currents[205] == currents[206] == currents[200]
 
 
 def test_an_input_that_stays_at_its_rail_trips():

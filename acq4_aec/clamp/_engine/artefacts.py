@@ -18,6 +18,7 @@ _RECOVERING = 0.9  # A tail is part of the artefact while each sample is this mu
 _RISE, _PULSE = 3e-4, 1.2e-3
 _MOST_GAIN = 10.0  # So may a jump with our own current's, up to this many times its size.
 _LONGEST = 3e-3  # s; a pulse of 1 ms, and the amplifier's recovery from it
+_SETTLING = 3  # samples after a ride, before one can show what the loop's new current does
 _EARNED = 0.5  # of the sound time, so that the loop sees for two thirds of a train
 
 
@@ -56,9 +57,10 @@ def look_for_artefact(
     if not c.blind:
         c.credit = min(c.credit + _EARNED * step, _LONGEST)
         # A filter spreads a jump over two samples, and the first of them is no good either.
-        c.jumped = jump > _BACK and not c.jumped
+        c.jumped = c.jumped - 1 if c.jumped else int(jump > _BACK)
         if not c.jumped:
             c.good_voltage = voltage
     elif not announced:
-        c.credit -= step
+        # A wild input crosses the cell's range, and the current that it asks for there is no good.
+        c.credit, c.jumped = c.credit - step, _SETTLING + 1
     return c.blind != 0

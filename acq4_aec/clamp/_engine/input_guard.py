@@ -31,6 +31,10 @@ _SOUND = 0.15  # of the due bends' energy, in the error of an input that is with
 _WEAK, _STRONG = 0.5, 4.0  # gains beyond which a live input trips, even with no cell at risk
 _UNEXPLAINED = 0.05  # of the error's energy that a copy may leave besides noise, to raise a doubt
 _MOST = 150.0  # times the due energy; a larger error is an artefact, for no gain is off by over 12
+_OVERDRIVEN = 3.0  # gain that may pause before a trial ends; command sensitivities differ fivefold
+# Each sample counts this much of the next, and a copy must hold that share of their error. Both
+# were set on the MultiClamp's tree: a longer memory was late, and none took spikes for faults.
+_RECENT, _COPY = 0.6, 0.9
 _ALIKE = 0.15  # of the error's energy, by which two tests may differ
 _TESTS = 5  # in a pause, after which the loop goes on if none was clear
 _PAUSES, _PAUSE_GAP = 6, 0.02  # So many more than one in this time (s) trip, though each ends well.
@@ -77,6 +81,21 @@ def at_risk(c: Any, current: float) -> bool:
 
 
 @inner
+def pause_if_overdriven(c: Any, current: float) -> None:
+    """Pause if `current` would hurt at the gain that the input shows so far.
+
+    A small soma follows within two ticks, so this cannot wait for a trial's end.
+    """
+    dd, de, ee = c.recent_dd, c.recent_de, c.recent_ee
+    if de <= (_OVERDRIVEN - 1) * dd or c.paused or dd < (_EDGE * c.noise) ** 2:
+        return
+    if de * de > _COPY * dd * ee and ee < _MOST * dd:
+        excursion = (1 + de / dd) * c.ahead_gain * (current - c.holding)
+        if not LOWEST_SAFE < c.rest + excursion < HIGHEST_SAFE:
+            _pause(c, 0.0)  # So few samples are no evidence against an input that tests as sound.
+
+
+@inner
 def under_test(c: Any, current: float) -> float:
     """Return what goes out in place of `current` while the input is in doubt."""
     if c.paused:
@@ -117,6 +136,10 @@ def check_input(c: Any, raw: float, drop: float, latency: int, ignore: bool, ste
         c.flicker = c.flicker + 1 if slope * c.last_slope < 0 else max(c.flicker - 0.2, 0.0)
     c.last_slope, c.last_due_slope, c.last_bridge_slope = slope, due_slope, bridged - c.last_bridge
     c.last_raw, c.last_due, c.last_bridge = raw, drop + c.seen, bridged
+    # The offsets keep the sums clear of slow subnormal numbers.
+    c.recent_dd = _RECENT * c.recent_dd + due * due + 1e-30
+    c.recent_de = _RECENT * c.recent_de + due * error + 1e-30
+    c.recent_ee = _RECENT * c.recent_ee + error * error + 1e-30
     c.roughness = max(abs(error), 0.5 * c.roughness, c.noise)
 
     # A far larger edge starts afresh, without the jump that may have caused it.
@@ -140,7 +163,7 @@ def check_input(c: Any, raw: float, drop: float, latency: int, ignore: bool, ste
             if code:
                 return code
     if not c.paused and _needs_a_pause(c, current):
-        _pause(c)
+        _pause(c, 1.0)
     if c.pauses > _PAUSES:
         return at.WRONG_SHAPE
     if not c.testing and (c.paused or _worth_a_test(c, drop, current)):
@@ -153,8 +176,8 @@ def check_input(c: Any, raw: float, drop: float, latency: int, ignore: bool, ste
 
 
 @inner
-def _pause(c: Any) -> None:
-    c.paused, c.doubts, c.testing, c.pauses = 1, _TESTS, 0, c.pauses + 1
+def _pause(c: Any, weight: float) -> None:
+    c.paused, c.doubts, c.testing, c.pauses = 1, _TESTS, 0, c.pauses + weight
 
 
 @inner
@@ -195,7 +218,7 @@ def _judge(c: Any, current: float) -> int:
         return at.STUCK  # It may be clipped, which a pause would hide.
     if tested:
         if (left < 2 * _ALIKE * c.ee and c.ee < 10 * c.dd) or copied or (c.failed and again):
-            _pause(c)
+            _pause(c, 1.0)
         c.gain, c.failed = gain, 1
     elif copied and c.turned**2 < 0.7 * c.bb:
         # An edge bends both ways. Along a smooth curve, feedback is a copy of anything.

@@ -92,6 +92,8 @@ CELL = _record(
     "turned unlike pauses pulse gain still_raw still_drop still_time "
     # A trial's sums of products of the bends: those due, a bridge's, and the error.
     "dd de ee bb be "
+    # The like over the last few samples, in a trial or not.
+    "recent_dd recent_de recent_ee "
     # Artefacts.
     "blank_below blank_above credit blind_time reading reading_drop good_voltage good_current "
     # Oscillation.

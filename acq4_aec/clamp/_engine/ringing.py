@@ -27,7 +27,8 @@ _LEAST, _MOST, _FAINT, _SMOOTHING = 1.5e-4, 8e-4, 150.0, 0.2
 _MEMORY = 0.6  # weight of the earlier swings in the fit, each time that one is added
 _TRIP, _FORGIVEN = 7.0, 0.3  # swings that trip, and what a swing of another kind takes off
 _BY_ITSELF, _UNDRIVEN = 2.0, 20.0  # least ratios of the feedback's energy to the drive's
-_UNANSWERED = 0.4  # of the foreign current's effect that the fit may miss
+# Of the foreign current's effect, the most that the fit misses in ringing, and the least otherwise.
+_UNANSWERED, _IGNORED = 0.4, 1.0
 _CHANGED = 0.25  # of the reading's energy, by which it departs from the calibration
 # Ringing makes a cell fire. A rise that is this fast (V/s) beyond noise, and that no recent change
 # of the current can have made, is a spike, and so long (s) is left out of the fit.
@@ -91,7 +92,7 @@ def check_ringing(
         c.extreme, c.heading, c.turns = current, -c.heading, c.turns + 1
         if c.gathered >= _FEWEST:
             c.swing, c.low, c.high = c.high - c.low, voltage, voltage
-            c.score = c.score + 1 if _rings(c) else max(c.score - _FORGIVEN, 0.0)
+            c.score = max(c.score + _evidence(c), 0.0)
             c.score = c.score if c.span < _SLOWEST * c.turns else 0.0
             _refit(c)
             # Close limits keep a swing near the noise. A slow one stands out with less bandwidth.
@@ -114,33 +115,36 @@ def _flush(c: Any) -> None:
 
 
 @inner
-def _rings(c: Any) -> bool:
-    """Whether the swing that has just ended was the loop's own."""
+def _evidence(c: Any) -> float:
+    """What the swing that has just ended adds to the score: 1 if it was surely the loop's own."""
     sums, weights = doubles(c.fit + 8 * at.RECENT), doubles(c.fit + 8 * at.WEIGHTS)
     load, total = c.load_sum / c.gathered, sums[_READING * at.TERMS + _READING]
     feedback, unstable = load * load * total, load > c.stable_load
     if feedback <= _BY_ITSELF * c.drive_sum or not (unstable or load * c.most_lost > 0.7):
-        return False
+        return -_FORGIVEN
     if c.watched < _WATCHED * c.span:
-        return False
+        return -_FORGIVEN
     missed = 0.0
     for i in range(at.TERMS):
         missed += weights[i] * weights[i] * sums[i * at.TERMS + i]
         for j in range(i + 1, at.TERMS):
             missed += 2 * weights[i] * weights[j] * sums[i * at.TERMS + j]
     if not weights[_READING]:  # There is no fit yet.
-        return False
+        return -_FORGIVEN
     membrane = _MEMBRANE * at.TERMS
     departure = total - 2 * sums[membrane + _READING] + sums[membrane + _MEMBRANE]
     changed = departure > _CHANGED * total
     if (c.clipped or unstable or c.swing > _HUGE) and c.span < _FASTEST * c.turns:
-        if changed or unstable:
-            return missed < 0.5 * total
-        return feedback > _UNDRIVEN * c.drive_sum and missed < 0.15 * total
+        most = 0.5 if changed or unstable else 0.15 * (feedback > _UNDRIVEN * c.drive_sum)
+        return 1.0 if missed < most * total else -_FORGIVEN
     # Of a reading that the cell makes, the best fit must miss this share.
     foreign = c.foreign_sum / (c.foreign_sum + feedback)
     at_limit = c.clipped and (unstable or feedback > _UNDRIVEN * c.drive_sum)
-    return (changed or at_limit) and missed < _UNANSWERED * foreign * total
+    if not (changed or at_limit) or missed >= _IGNORED * foreign * total:
+        return -_FORGIVEN
+    # Spikes blur the fit, so between the two a swing counts in part.
+    answered = (_IGNORED - missed / (foreign * total)) / (_IGNORED - _UNANSWERED)
+    return min(answered * (1 + _FORGIVEN) - _FORGIVEN, 1.0)
 
 
 @inner

@@ -20,7 +20,7 @@ from .._tracking.records import CAPACITANCE, POINTS, RESISTANCE
 from . import records as at
 from .abi import STEP_SIGNATURE, USUAL, call_step
 from .artefacts import in_window, look_for_artefact
-from .input_guard import at_risk, check_input, follow_model, under_test
+from .input_guard import at_risk, check_input, follow_model, pause_if_overdriven, under_test
 from .ringing import check_ringing
 from .trips import SUMS, check_saturation, check_timing, check_voltage, inner
 
@@ -205,6 +205,7 @@ def _guarded(head: Any, k: int, wanted: float, step: float) -> float:
         current = _limited(c, wanted)
         if not c.jumped:
             c.good_current = current - probe
+    pause_if_overdriven(c, current)
     if c.testing or c.paused:
         current = _limited(c, under_test(c, current))
     _set_trip(head, check_saturation(c, wanted, step), k, wanted)
@@ -241,9 +242,10 @@ def _limit_outputs(head: Any, step: float, currents: Any, row: Any) -> None:
         if head.dry:  # a preview has no raw voltage, and gets the load on the loop in its place
             row[1 + count + k], currents[k] = values[at.LOAD + k], _limited(c, wanted)
         elif not head.trip:
-            tested = at.TESTED if c.pulse_ticks or c.paused else 0
-            flags |= (c.blind * at.BLANKED + tested) << (at.FLAG_BITS * k)
+            pulsed = c.pulse_ticks
             currents[k] = _guarded(head, k, wanted, step)
+            tested = at.TESTED if pulsed or c.paused else 0
+            flags |= (c.blind * at.BLANKED + tested) << (at.FLAG_BITS * k)
             continue
         values[at.EXCESS + k] = wanted - currents[k]
     last = 1 + 3 * count + head.recorded

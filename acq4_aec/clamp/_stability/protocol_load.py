@@ -93,7 +93,7 @@ def require_margins(found: Sequence[Margin]) -> None:
             )
 
 
-def warn_of_runaway(found: Sequence[Margin]) -> None:
+def warn_of_margins(found: Sequence[Margin]) -> None:
     """Warn of each cell whose potential may run away, or whose conductance may stray."""
     for cell, margin in enumerate(found):
         if margin.error > TOLERATED_ERROR:

@@ -162,6 +162,15 @@ def loop_protocols(target: LoopTarget) -> dict[str, str]:
             sequences={"square.frequency": [10.0, 50.0, 200.0]},
         ),
         "conductance_noise": made(5.0, _NOISE),
+        # Where g times Re is large, a drift of a few percent would change what the cell gets.
+        "tracked_noise": made(5.0, _NOISE, settings={"track": True}),
+        "tracked_shunt": made(
+            1.0,
+            _part("Conductance", "shunt", g=200e-9, reversal=-0.075, start=0.4, stop=0.7),
+            _step(200e-12, 0.1, 0.9),
+            settings={"track": True},
+            sequences={"shunt.g": [100e-9, 200e-9, 500e-9]},
+        ),
         "frozen_noise": made(2.0, {**_NOISE, "seed": 1}, repetitions=5),
         "ampa_in_noise": made(
             2.0,

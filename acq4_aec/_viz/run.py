@@ -18,13 +18,14 @@ _SERIES = ("#009E73", "#D55E00", "#0072B2", "#CC79A7", "#E69F00", "#56B4E9", "#4
 def run_figure(run: ClampRun) -> StandaloneFigure:
     """Draw each cell's potential, the currents, and the mechanisms' conductances.
 
+    A run that tracked its electrodes has their resistances at the foot.
     Grey marks over the current show artefacts, and red ones tests of the input.
     """
     cells, times = len(run.voltages), run.times
-    figure = StandaloneFigure(10, 3.6 + 2.4 * cells)
-    *tops, middle, bottom = figure.subplots(
-        cells + 2, sharex=True, height_ratios=[2] * cells + [1, 1]
-    )
+    lower = 2 + (run.electrode_resistances is not None)
+    figure = StandaloneFigure(10, 1.2 * (1 + lower) + 2.4 * cells)
+    every = figure.subplots(cells + lower, sharex=True, height_ratios=[2] * cells + [1] * lower)
+    tops, (middle, bottom) = every[:cells], every[cells : cells + 2]
     above = {"transform": middle.get_xaxis_transform(), "clip_on": False}
     for k, axes in enumerate(tops):
         trace(axes, times, run.raws[k], "raw", UNITS["mV"], label="raw")
@@ -44,7 +45,13 @@ def run_figure(run: ClampRun) -> StandaloneFigure:
     for k, (label, values) in enumerate(run.conductances.items()):
         colour = _SERIES[(k + 1) % len(_SERIES)]
         trace(bottom, times, values, "current", UNITS["nS"], color=colour, label=label)
-    label_axes(bottom, "Time (s)", "Conductance (nS)")
+    label_axes(bottom, y="Conductance (nS)")
+    if run.electrode_resistances is not None:
+        for k, values in enumerate(run.electrode_resistances):
+            if run.calibrations[k] is not None:
+                trace(every[-1], times, values, "aec", UNITS["MΩ"], color=_SERIES[k])
+        label_axes(every[-1], y="Re (MΩ)")
+    every[-1].set_xlabel("Time (s)")
     if run.conductances:
         legend(bottom)
     if run.tripped:

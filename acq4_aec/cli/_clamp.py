@@ -55,6 +55,7 @@ def register(subparsers: Any) -> None:
         metavar=("START", "STOP"),
         help="ignore the input, on the last current: 0.1 0.102, or 100ms 102ms (repeatable)",
     )
+    add("--track", action="store_true", help="follow the electrode with a weak probe as it drifts")
     add("--allow-unstable", action="store_true", help="run above the largest stable conductance")
     _options.add_output_options(
         parser,
@@ -87,7 +88,7 @@ def _run(args: argparse.Namespace) -> int:
     count = len(args.input) if args.input else max(cells_needed(mechanisms), 1)
     if count < cells_needed(mechanisms):
         raise InputError(f"The protocol has {cells_needed(mechanisms)} cells. Name as many inputs.")
-    names = "holding", "max_current", "allow_unstable", "blanking"
+    names = "holding", "max_current", "allow_unstable", "blanking", "track"
     given = {name: getattr(args, name) for name in names}
     settings |= {name: value for name, value in given.items() if value}
     settings["holding"] = one_each("holding", settings.get("holding", 0.0), count)
@@ -218,11 +219,17 @@ def _report(
             run.calibrations, run.voltages, run.currents, margins, strict=True
         )
     ]
+    if run.electrode_resistances is not None:
+        for cell, followed in zip(cells, run.electrode_resistances, strict=True):
+            cell["last_resistance"] = followed[-1] or None
     duration = run.times[-1] + run.dt
     timing = {key: value for key, value in run.timing.items() if not isinstance(value, list)}
+    if findings := run.check():
+        note(format_findings(findings))
     if args.json:
         head = {"input": args.file, "duration": duration, "dt": run.dt, "tripped": run.tripped}
         head |= {k: getattr(run, k) for k in ("time_at_limit", "artefacts", "input_tests")}
+        head["findings"] = findings
         tail = {"seeds": run.seeds, "timing": timing, "output": out, "plot": plot}
         print_json({**head, "cells": cells, **tail})
         return

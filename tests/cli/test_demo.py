@@ -53,6 +53,11 @@ def test_demo_reports_errors_against_the_truth(tmp_path, capsys, preset, resista
     clamped = report["dynamic_clamp"]
     assert clamped["tripped"] is None
     assert clamped["rms_error"] < 0.03 * clamped["voltage_sd"]
+    if preset == "sharp":
+        tracked, fixed = (report["tracking"][name] for name in ("tracked", "fixed"))
+        assert tracked["tripped"] is None
+        assert tracked["rms_error"] < 5e-4 < 2e-3 < fixed["rms_error"]
+        assert (tmp_path / "demo_tracking.png").exists()
     assert all(image.imread(path).size for path in report["figures"])
 
 

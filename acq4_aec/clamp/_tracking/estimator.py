@@ -25,8 +25,8 @@ from . import records as own
 tracker_at = pointer_to(from_dtype(own.TRACKER))
 
 # How an electrode is taken to move, in logarithms. They were set on the sharp electrode of
-# `benchmarks/tracking.py`, where the lag at the start of a ramp of 20% a second equals the noise.
-_BENDING, _SLOPE_TIME = 0.02, 0.5  # variance that the slope gains in a second; it fades in (s)
+# `benchmarks/tracking.py`, so that neither noise nor a ramp of 20% a second puts it 1.5% off.
+_BENDING, _SLOPE_TIME = 0.008, 0.5  # variance that the slope gains in a second; it fades in (s)
 _WALK_R, _WALK_C = 1e-6, 2e-4  # variance that each gains in a second
 _WIDEST = 0.05  # variance beyond which a linear correction would overshoot
 _SUDDEN, _FADING = 5.5, 0.85  # SDs of evidence for a jump; what each block keeps of that evidence

@@ -21,6 +21,7 @@ from ...electrode._calibration.result import Calibration
 from ...io._files import as_path, write_atomically
 from ...rigs import Cell, SimulatedSweep, VirtualRig, closed_loop
 from .._console import format_findings, print_json, print_rows, progress
+from .drift import drift_experiment, print_drift
 
 _TREE = "pyramidal"
 _DT, _TREE_DT = 1e-4, 5e-5  # a patch pipette is told from a small soma by its first 0.1 ms
@@ -77,6 +78,10 @@ def _experiment(rig: VirtualRig, preset: str, seed: int, stem: Path) -> dict[str
         progress("Injecting conductances (the first run also compiles the loop)")
         run, clamped = _dynamic_clamp(rig, cal, seed)
         figures["dynamic_clamp"] = run_figure(run)
+    drift = None
+    if preset == "sharp":
+        progress("Moving the electrode")
+        figures["tracking"], drift = drift_experiment(cal, seed)
     return {
         "preset": preset,
         "seed": seed,
@@ -85,6 +90,7 @@ def _experiment(rig: VirtualRig, preset: str, seed: int, stem: Path) -> dict[str
         "true": _true_values(rig),
         **_errors(cal, sweep, rig.cell.spiking),
         "dynamic_clamp": clamped,
+        "tracking": drift,
         "figures": [_write(stem, name, figure) for name, figure in figures.items()],
     }
 
@@ -198,4 +204,6 @@ def _print_report(report: dict[str, Any]) -> None:
                 or f"{quantity(clamped['rms_error'], 'mV')} RMS",
             }
         )
+    if report["tracking"]:
+        print_drift(report["tracking"])
     print("\nFigures", *report["figures"], sep="\n  ")

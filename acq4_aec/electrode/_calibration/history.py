@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import threading
+import time
+from collections import deque
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -12,12 +14,14 @@ from ..._findings import Finding
 from ..._path_match import mismatch
 from ...recording import SignalPath
 from .drift import change_since, comparable
+from .moved import pipette_of
 from .result import Calibration
 
 # A noise recording takes megabytes, and a sequence may calibrate a thousand times.
 _RECORDINGS_KEPT = 50
 # Of Re. Kernels are compared to first order, which reads a change of this size a sixth too low.
 _SMALL = 0.25
+_ESTIMATES_KEPT = 10_000  # a sweep a second, for nearly three hours
 _SIGNS_OF_CHANGE = ("electrode_changed", "poor_validation")
 
 
@@ -36,6 +40,14 @@ class HistoryEntry:
     note: str = ""
     followed: float = 0.0
     change: float | None = None
+
+
+class Estimate(NamedTuple):
+    """An electrode as tracking or a burst left it, on the scale of `HistoryEntry.followed`."""
+
+    time: float  # s since 1970
+    resistance: float  # Ω
+    tau: float  # s
 
 
 class _Link(NamedTuple):
@@ -58,11 +70,32 @@ class History:
         # By the time of the measurement, which a calibration shares with its re-analyses.
         self._questioned: dict[float, Finding] = {}
         self._links: dict[tuple[object, ...], _Link] = {}  # the latest for each kind of path
+        self._factors: dict[float, tuple[float, float]] = {}  # also by the measurement's time
+        self._estimates: deque[Estimate] = deque(maxlen=_ESTIMATES_KEPT)
 
     @property
     def entries(self) -> tuple[HistoryEntry, ...]:
         with self._lock:
             return tuple(self._entries)
+
+    @property
+    def estimates(self) -> tuple[Estimate, ...]:
+        with self._lock:
+            return tuple(self._estimates)
+
+    def note(self, calibration: Calibration, factors: tuple[float, float]) -> None:
+        """Remember the electrode's resistance and capacitance, over those of `calibration`."""
+        entry = self._measured_with(calibration)
+        resistance = entry.followed if entry else calibration.electrode_resistance
+        resistance += (factors[0] - 1) * pipette_of(calibration).resistance
+        tau = calibration.electrode_tau * factors[0] * factors[1]
+        with self._lock:
+            self._factors[calibration.created] = factors
+            self._estimates.append(Estimate(time.time(), resistance, tau))
+
+    def factors(self, calibration: Calibration) -> tuple[float, float]:
+        """Return what was last noted for `calibration`, from which the next sweep starts."""
+        return self._factors.get(calibration.created, (1.0, 1.0))
 
     def find(self, calibration: Calibration | None) -> HistoryEntry | None:
         """Return the entry of this very calibration, if it has one."""

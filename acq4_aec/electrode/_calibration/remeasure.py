@@ -115,8 +115,8 @@ def burst(calibration: Calibration, room: float = math.inf, seed: int | None = N
     return min(size, _BURST_CURRENT, room) * np.pad(shape, (0, math.ceil(_REST / dt)))
 
 
-def after_burst(calibration: Calibration, recording: Recording) -> Calibration:
-    """Return `calibration` as the raw `recording` of a `burst` finds the electrode.
+def after_burst(calibration: Calibration, recording: Recording) -> tuple[float, float]:
+    """Return the factors on resistance and capacitance that the raw `recording` of a `burst` gives.
 
     Raises
     ------
@@ -124,7 +124,7 @@ def after_burst(calibration: Calibration, recording: Recording) -> Calibration:
         If the burst does not tell, or the electrode has left the range that is followed.
     """
     calibration._require_match(recording)
-    pipette, seen = pipette_of(calibration), calibration._in_scan_of(recording)
+    seen = calibration._in_scan_of(recording)
     error = recording.voltage - response(seen._full, recording.current, recording.holding)
     current, valid = recording.current - recording.holding, ~artefacts.at_rails(recording.voltage)
     found = remeasure(pipette_of(seen), error, current, current, valid)
@@ -138,4 +138,4 @@ def after_burst(calibration: Calibration, recording: Recording) -> Calibration:
             "The burst did not determine the electrode's resistance. Check the input for noise "
             "and clipping, or calibrate again."
         )
-    return pipette.moved(found.resistance, found.capacitance)
+    return found.resistance, found.capacitance

@@ -40,7 +40,7 @@ from .task_gui import AECClampTaskGui
 
 # The Task Runner's default, from which kernels convert to the usual lower rates.
 _DEFAULT_RATE = 40e3
-_KEYS = ("clamp", "enabled", "calibration", "electrode", "amplifier", "restoreSpikes")
+_KEYS = ("clamp", "enabled", "calibration", "electrode", "amplifier", "restoreSpikes", "track")
 
 
 class AECClamp(PatchClamp):
@@ -59,6 +59,8 @@ class AECClamp(PatchClamp):
     * **amplifier** (str): a calibration made in the bath or on a model cell, from the config's
       folder, or 'multiclamp'. Default: what `useAmplifier` last stored, else the device's make.
     * **restoreSpikes** (bool): also undo the electrode's filtering of spikes. Default False.
+    * **track** (bool): measure the electrode with 50 ms of noise before each sweep, and compensate
+      the sweep with the kernel that this gives. Default False.
     * **calibration** (dict): defaults for `calibrate`: rate (Hz), duration (s), amplitude (A).
     * **primaryChannel**, **commandChannel** (str): for a DAQGeneric with several inputs or
       outputs, the channels that carry the potential and the current command.
@@ -89,6 +91,7 @@ class AECClamp(PatchClamp):
         self._defaults = {key: positive(f"{where}: {key}", v) for key, v in defaults.items()}
         self._enabled = switch(f"{where}: enabled", config.get("enabled", True))
         self._restore = switch(f"{where}: restoreSpikes", config.get("restoreSpikes", False))
+        self._track = switch(f"{where}: track", config.get("track", False))
         self.amplifier = find_device(manager, where, config, "clamp")
         self.adapter = adapter_for(self.amplifier, where, config)
         folder = Path(manager.configFileName(""))
@@ -189,6 +192,16 @@ class AECClamp(PatchClamp):
     @restoreSpikes.setter
     def restoreSpikes(self, value: bool) -> None:
         self._restore = switch("restoreSpikes", value)
+        self.sigStatusChanged.emit()
+
+    @property
+    def track(self) -> bool:
+        """Whether a burst before each sweep brings the kernel up to date."""
+        return self._track
+
+    @track.setter
+    def track(self, value: bool) -> None:
+        self._track = switch("track", value)
         self.sigStatusChanged.emit()
 
     @property

@@ -30,6 +30,10 @@ class AECClampDock(Qt.QWidget):
         self.restore.setToolTip(
             "Also undo the electrode's filtering of spikes. The raw trace is kept"
         )
+        self.track = Qt.QCheckBox("Follow drift")
+        self.track.setToolTip(
+            "Measure the electrode with 50 ms of noise before each sweep, and update the kernel"
+        )
         self.verdict, self.summary, self.outcome = Qt.QLabel(), Qt.QLabel(), Qt.QLabel()
         self.outcome.setWordWrap(True)
         self.outcome.setTextFormat(Qt.Qt.PlainText)
@@ -38,21 +42,23 @@ class AECClampDock(Qt.QWidget):
         layout.setContentsMargins(6, 2, 6, 2)
         layout.setHorizontalSpacing(14)
         layout.setVerticalSpacing(4)
+        switches = self.switch, self.restore, self.track
         if wide:
-            row = (self.switch, self.restore, self.verdict, self.summary, self.outcome, self.open)
+            row = (*switches, self.verdict, self.summary, self.outcome, self.open)
             for column, widget in enumerate(row):
                 layout.addWidget(widget, 0, column)
-            layout.setColumnStretch(4, 1)
+            layout.setColumnStretch(5, 1)
         else:
-            for column, widget in enumerate((self.switch, self.restore, self.verdict, self.open)):
+            for column, widget in enumerate((*switches, self.verdict, self.open)):
                 layout.addWidget(widget, 0, column)
-            layout.addWidget(self.summary, 1, 0, 1, 4)
-            layout.addWidget(self.outcome, 2, 0, 1, 4)
-            layout.setColumnStretch(2, 1)
+            layout.addWidget(self.summary, 1, 0, 1, 5)
+            layout.addWidget(self.outcome, 2, 0, 1, 5)
+            layout.setColumnStretch(3, 1)
             layout.setRowStretch(2, 1)
             self.outcome.setAlignment(Qt.Qt.AlignTop)
         self.switch.clicked.connect(self._switched)
         self.restore.clicked.connect(self._restoreSwitched)
+        self.track.clicked.connect(self._trackSwitched)
         self.open.clicked.connect(self._openModule)
         for signal in (clamp.sigEnabledChanged, clamp.sigCalibrationChanged):
             signal.connect(self._forgetSweep)
@@ -68,6 +74,9 @@ class AECClampDock(Qt.QWidget):
 
     def _restoreSwitched(self, checked: bool) -> None:
         self._clamp.restoreSpikes = checked
+
+    def _trackSwitched(self, checked: bool) -> None:
+        self._clamp.track = checked
 
     def _openModule(self, *_: Any) -> None:
         manager = self._clamp.dm
@@ -92,6 +101,7 @@ class AECClampDock(Qt.QWidget):
         cal, doubts, last = self._clamp.calibration, self._clamp.doubts(), self._last
         self.switch.setChecked(self._clamp.enabled)
         self.restore.setChecked(self._clamp.restoreSpikes)
+        self.track.setChecked(self._clamp.track)
         if cal is None:
             self.verdict.clear()
             self.summary.setText("Not calibrated")

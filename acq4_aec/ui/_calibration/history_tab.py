@@ -11,7 +11,7 @@ from pyqtgraph.Qt import QtGui, QtWidgets
 from ..._errors import AECError
 from ..._units import PASSIVE, RE, TAU_E, kilohertz, quantity
 from ..._viz.charts import Chart, Curve, span_around
-from ...electrode._calibration.history import HistoryEntry
+from ...electrode._calibration.history import Estimate, HistoryEntry
 from ...electrode._calibration.result import Calibration
 from .._chart_grid import ChartGrid
 from .._widgets import VERDICT_COLOURS, button, calibration_verdict
@@ -51,7 +51,7 @@ class HistoryTab(QtWidgets.QWidget):
 
     def refresh(self) -> None:
         channel = self._panel.channel
-        state = (channel.history.entries, channel.calibration)
+        state = (channel.history.entries, channel.calibration, channel.history.estimates)
         if state != self._state and self.isVisible():
             self._state, self._entries = state, state[0][::-1]
             self._fill(state[1])
@@ -114,22 +114,38 @@ class HistoryTab(QtWidgets.QWidget):
             self.table.setColumnWidth(column, self.table.columnWidth(column) + 24)
 
 
-def _charts(entries: tuple[HistoryEntry, ...], active: Calibration | None) -> list[Chart]:
+def _charts(
+    entries: tuple[HistoryEntry, ...], active: Calibration | None, estimates: tuple[Estimate, ...]
+) -> list[Chart]:
     cals = [entry.calibration for entry in entries]
     times = np.array([cal.created for cal in cals])
     minutes = (times - min(times, default=0.0)) / 60
     cells = np.array([entry.cell for entry in entries])
     used = np.array([cal is active for cal in cals], dtype=bool)
-    charts = []
-    for name, share in (("electrode_resistance", 0.1), ("electrode_tau", 0.2)):
+    later, resistances, taus = np.reshape(estimates, (-1, 3)).T
+    later, charts = (later - min(times, default=0.0)) / 60, []
+    for name, share, followed in (
+        ("electrode_resistance", 0.1, resistances),
+        ("electrode_tau", 0.2, taus),
+    ):
         label = PASSIVE[name]
         y = np.array([getattr(cal, name) for cal in cals]) / label.size
         if label is RE:
             y = np.array([entry.followed for entry in entries]) / label.size
         # Only calibrations in the same cell are joined.
         lines = [Curve(minutes[cells == n], y[cells == n], "aec", style="-o") for n in set(cells)]
+        if followed.size:
+            lines.insert(0, Curve(later, followed / label.size, "current", "after sweeps", "o"))
         if used.any():
             lines.append(Curve(minutes[used], y[used], "bridge", "in use", "o"))
         x = "Minutes since the first calibration"
-        charts.append(Chart(label.name, x, label.heading, lines, span_around(y, share)))
+        charts.append(
+            Chart(
+                label.name,
+                x,
+                label.heading,
+                lines,
+                span_around(np.append(y, followed / label.size), share),
+            )
+        )
     return charts

@@ -52,6 +52,12 @@ class LoopSettingsForm(QtWidgets.QWidget):
         self._has_monitor = monitor
         self.override = QtWidgets.QCheckBox(OVERRIDE)
         self.override.setToolTip("The loop will oscillate, until it trips.")
+        self.track = QtWidgets.QCheckBox("Follow the electrode as it drifts")
+        self.track.setToolTip(
+            "Adds a weak probe to the current, and corrects the kernel as the loop runs.\n"
+            "The membrane moves by under 0.1 mV RMS."
+        )
+        self.track.toggled.connect(self._read)
         self.blanking = QtWidgets.QLineEdit()
         self.blanking.setPlaceholderText("100 to 102, 300 to 302")
         self.blanking.setToolTip(
@@ -93,6 +99,7 @@ class LoopSettingsForm(QtWidgets.QWidget):
             grid.addWidget(widget, row, 1)
         grid.addWidget(QtWidgets.QLabel("Blanking (ms)"), row := row + 1, 0)
         grid.addWidget(self.blanking, row, 1, 1, -1)
+        grid.addWidget(self.track, row := row + 1, 0, 1, -1)
         grid.addWidget(self.override, row + 1, 0, 1, -1)
         grid.setRowStretch(row + 2, 1)
         grid.setColumnStretch(len(self.columns) + 1, 1)
@@ -121,6 +128,7 @@ class LoopSettingsForm(QtWidgets.QWidget):
             0 if options.get("monitor") is None else options["monitor"] + 1
         )
         self.override.setChecked(protocol.overridden)
+        self.track.setChecked(protocol.settings.get("track") is True)
         self.blanking.setText(_written(self._protocol.settings.get("blanking")))
         self._showing = False
         self._enable()
@@ -146,7 +154,10 @@ class LoopSettingsForm(QtWidgets.QWidget):
         for key in _FIELDS:
             values = [float(f"{column[key].get():.12g}") for column in used]
             self._protocol.settings[key] = values if len(set(values)) > 1 else values[0]
-        self._protocol.settings.pop("blanking", None)
+        for key in ("blanking", "track"):
+            self._protocol.settings.pop(key, None)
+        if self.track.isChecked():
+            self._protocol.settings["track"] = True
         if text := self.blanking.text().strip():
             self._protocol.settings["blanking"] = _windows(text)
         self._protocol.settings["allow_unstable"] = self.override.isChecked()

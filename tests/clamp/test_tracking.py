@@ -14,7 +14,17 @@ from acq4_aec.clamp._tracking.tracker import PROBE
 from acq4_aec.electrode._calibration.moved import pipette_of
 from acq4_aec.electrode._calibration.remeasure import after_burst, burst
 from acq4_aec.electrode._kernel import Kernel
-from acq4_aec.rigs import Amplifier, Background, Cell, Course, Electrode, VirtualRig, closed_loop
+from acq4_aec.rigs import (
+    Amplifier,
+    Background,
+    Cell,
+    Course,
+    Electrode,
+    Loop,
+    VirtualBoard,
+    VirtualRig,
+    closed_loop,
+)
 from acq4_aec.stimuli import ou_noise, white_noise
 from tests.clamp.bench import DT, RE, calibration
 
@@ -151,7 +161,7 @@ def test_beyond_its_range_it_trips_and_says_so(change, words):
 
 def test_the_estimate_carries_over_and_the_run_is_stored_and_replays(tmp_path):
     loop, moving = tracking(), rig(0.7, times=(0, 1))
-    sweep(loop, moving, 1.2)
+    sweep(loop, moving, 1.6)
     assert "resistance_factor" not in loop.to_dict(frozen=True)["settings"]
     for copy in (pickle.loads(pickle.dumps(loop)), loop.replace(max_current=3e-9)):
         assert copy.electrode_resistance == pytest.approx(0.7 * RE, rel=0.01)
@@ -169,11 +179,12 @@ def test_the_estimate_carries_over_and_the_run_is_stored_and_replays(tmp_path):
 
 
 def test_the_margin_is_that_of_the_present_electrode():
-    loop = tracking()
-    sweep(loop, rig(2.0, 2.0))
-    fresh = calibration(electrode=Electrode(resistance=2 * RE, capacitance=6e-12)).max_conductance()
+    cal, slower = calibration(dt=DT / 2, **TREE), Electrode(resistance=30e6, capacitance=6e-12)
+    loop = tracking(aec.Conductance(5e-8, -0.05), cal)
+    sweep(loop, rig(2.0, 2.0, **TREE))
+    fresh = calibration("pyramidal", DT / 2, electrode=slower).max_conductance()
     assert loop.margins()[0].limit == pytest.approx(fresh, rel=0.1)
-    assert fresh < 0.85 * calibration().max_conductance()
+    assert fresh > 1.25 * cal.max_conductance()  # A slow pipette hides the soma's quick response.
 
 
 def test_it_is_off_by_default():
@@ -225,3 +236,15 @@ def test_a_burst_brings_the_kernel_up_to_date(parts, dt):
     assert new < 1.5e-4 < 1e-3 < old
     with pytest.raises(aec.AECError, match="too far to follow"):
         after_burst(cal, rig(4, times=(0, 0), **parts).record(burst(cal, seed=1), dt))
+
+
+def test_a_board_hands_the_estimate_back_and_warns_without_tracking():
+    board = VirtualBoard([rig(1.2, times=(0, 0))], paced=False, real_time=False)
+    loop = tracking(aec.Conductance(5e-8, -0.05))
+    with Loop() as process:
+        first, second = (process.run(board, loop, 0.3) for _ in range(2))
+        with pytest.warns(aec.AECWarning, match="the cell got 59%"):
+            process.run(board, aec.Controller(aec.Conductance(5e-8, -0.05), calibration()), 0.3)
+    assert first.electrode_resistance[0] == pytest.approx(RE, rel=0.005)
+    assert second.electrode_resistance == pytest.approx(1.2 * RE, rel=0.015)
+    assert_array_equal(second.replay().currents, second.currents)

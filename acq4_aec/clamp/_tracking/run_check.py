@@ -51,29 +51,34 @@ def warn_of_drift(run: ClampRun) -> None:
 
 def check_run(run: ClampRun) -> tuple[Finding, ...]:
     """See `ClampRun.check`."""
+    return tuple(check_cells(run).values())
+
+
+def check_cells(run: ClampRun) -> dict[int, Finding]:
+    """Return the finding of each cell that has one."""
     tracked, mode = run.electrode_resistances is not None, run.timing.get("mode")
     if tracked or mode == "ideal electrode" or len(run) < _FEWEST or run.times[0]:
-        return ()
+        return {}
     mechanisms, settings = protocol_parts(run.protocol)
     loop, cells = split({**settings, "allow_unstable": True}, len(run.calibrations))
     sites = [LoopElectrode(*pair, True) for pair in zip(run.calibrations, cells, strict=True)]
     judged = [k for k, s in enumerate(sites) if s.calibration and s.settings.compensation == "aec"]
     if not judged or not np.isfinite(run.voltages[:, 0]).all():
-        return ()
+        return {}
     engine, worst = Engine(mechanisms, sites, run.dt, loop, "dry"), {}
     for part, driven in _driven(run, engine, loop.latency):
         for k in judged:
             if (stray := _judge(run, engine, k, part, driven[k])) and stray.size > 1:
                 worst[k] = max(worst.get(k, stray), stray)
-    return tuple(
-        Finding(
+    return {
+        k: Finding(
             "electrode_changed",
             "warning",
             f"{f'Cell {k}: ' * (len(sites) > 1)}{stray.words} Calibrate again, or track the "
             "electrode.",
         )
         for k, stray in sorted(worst.items())
-    )
+    }
 
 
 def _driven(run: ClampRun, engine: Engine, latency: int) -> Iterator[tuple[slice, Array]]:

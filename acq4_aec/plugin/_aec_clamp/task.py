@@ -24,6 +24,7 @@ from .calibration_sweep import calibrate_sweep, failure_entry, success_entry
 from .command_waveform import SECTION, amplifier_command, check_range, whole_waveform
 from .daq_samples import Signals, in_clamp_form
 from .loop_result import LoopResult, in_loop
+from .pre_sweep import remeasured
 from .pulse_times import describe_in_seconds
 from .sweep_status import ASKED_FOR, SETTINGS_CHANGED, SweepStatus
 
@@ -89,12 +90,25 @@ class AECClampTask(DeviceTask):
         if self._section:
             self._prepare_stimuli(holding)
         self._calibration, self._reason, self._code = None, "", ""
+        self._followed: tuple[Finding, ...] = ()
         if self._passes_through:
             return
         try:
             self._calibration = self._fitting_calibration()
         except Exception as error:
             self._reason, self._code = self._explain(error), getattr(error, "code", "")
+        self._follow()
+
+    def _follow(self) -> None:
+        """Bring the kernel up to date, unless this sweep calibrates or a loop has the board."""
+        daq = self.parentTask().tasks[self._adapter.daq_name]
+        busy = "calibration_noise" in self._section or hasattr(daq.st, "loop_results")
+        if self.dev.track and not busy and (calibration := self._calibration) is not None:
+            added = self.dev.matcher.conversion_findings(calibration)
+            self._calibration, told = remeasured(
+                self.dev, calibration, self._settings, self._lift_bridge
+            )
+            self._followed = told if self._calibration is calibration else (*added, *told)
 
     @property
     def _passes_through(self) -> bool:
@@ -263,7 +277,7 @@ class AECClampTask(DeviceTask):
             except Exception as error:
                 outcome = replace(outcome, reason=self._explain(error))
             else:
-                findings = outcome.findings + self._doubts(unmoved, recording)
+                findings = outcome.findings + self._followed + self._doubts(unmoved, recording)
                 findings += tuple(f for f in calibration.findings if f not in unmoved.findings)
                 outcome = replace(outcome, calibration=unmoved, findings=findings)
         processing = describe_processing(info[-1]["DAQ"]["primary"])

@@ -14,7 +14,8 @@ from ...clamp._mechanisms.wired import command_for
 from ...clamp._preview import cells_needed
 from ...clamp._protocol import protocol_parts
 from ...clamp._rig_limits import RigLimits
-from ...clamp._settings import split
+from ...clamp._settings import FACTORS, split
+from ...electrode._calibration.history import History
 from ...electrode._calibration.result import Calibration
 from ...rigs._realtime.boards import HARDWARE_TIMED, ON_DEMAND
 from .._config import check_keys
@@ -41,11 +42,12 @@ class ElectrodeAssignment:
 
 @dataclass(frozen=True)
 class SweepCommand:
-    """One sweep's command, checked."""
+    """One sweep's command, checked. `histories` are those of its electrodes' clamps."""
 
     layout: ElectrodeAssignment
     mechanisms: tuple[Mechanism, ...]
     settings: dict[str, Any]
+    histories: tuple[History, ...] = ()
 
     @property
     def has_waveforms(self) -> bool:
@@ -66,7 +68,12 @@ class SweepCommand:
         """Return its controller, whose margins are still to be judged over the sweep's length."""
         latency = int(self.layout.timing == HARDWARE_TIMED)
         limits = replace(limits or RigLimits(), latency=latency)
-        return limits.build(self.mechanisms, calibrations, self.settings, progress=progress)
+        settings = dict(self.settings)
+        if settings.get("track") and self.histories:  # It goes on from the last sweep's estimate.
+            pairs = zip(self.histories, calibrations, strict=True)
+            factors = [history.factors(each) if each else (1.0, 1.0) for history, each in pairs]
+            settings |= dict(zip(FACTORS, zip(*factors, strict=True), strict=True))
+        return limits.build(self.mechanisms, calibrations, settings, progress=progress)
 
 
 def limits_of(controller: Controller) -> list[float]:

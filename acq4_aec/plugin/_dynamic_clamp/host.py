@@ -15,6 +15,8 @@ from ..._progress import Progress
 from ...clamp import ClampRun, Controller
 from ...clamp._mechanisms.time_courses import MAX_CELLS
 from ...clamp._rig_limits import RigLimits
+from ...clamp._tracking.run_check import check_cells
+from ...electrode._calibration.history import History
 from ...recording import SignalPath
 from ...rigs import Monitor
 from ...rigs._realtime.boards import HARDWARE_TIMED, Board
@@ -22,6 +24,7 @@ from ...rigs._realtime.live import LiveLoop
 from ...rigs._realtime.spares import Playlist
 from .._aec_clamp.device import AECClamp
 from .._config import check_keys, find_device, switch
+from .._log import LOG
 from .._prepare import PreparedAmplifier
 from .calibration_cache import CalibrationCache, SelectedCalibration
 from .command import ElectrodeAssignment, SweepCommand, names_in, read_layout, read_request
@@ -53,9 +56,12 @@ class TaskLoop(LiveLoop):
     ----------
     only_stopped : bool
         Whether the last `result` was cut short by `stop`, with nothing else amiss.
+    histories : sequence of History
+        Those of the electrodes' clamps, which get the estimates of a run that tracked.
     """
 
     only_stopped = False
+    histories: Sequence[History] = ()
 
     def prepare_task(
         self,
@@ -89,6 +95,9 @@ class TaskLoop(LiveLoop):
         run = super().result()
         if watch is not None:
             self.only_stopped = watch.ending.kind == "stopped" and not watch.ending.tripped
+            for k, factors in run._last_factors().items():
+                if (calibration := run.calibrations[k]) is not None:
+                    self.histories[k].note(calibration, factors)
         return run
 
     def saving(self) -> AbstractContextManager[Any]:
@@ -164,7 +173,11 @@ class LoopHost:
         return read_layout(command, list(self.clamps), self.timing)
 
     def request(self, command: Any) -> SweepCommand:
-        return read_request(command, list(self.clamps), self.timing)
+        request = read_request(command, list(self.clamps), self.timing)
+        return replace(request, histories=self._histories(request.layout))
+
+    def _histories(self, layout: ElectrodeAssignment) -> tuple[History, ...]:
+        return tuple(self.clamps[name].history for name in layout.electrodes)
 
     def locks(self, layout: ElectrodeAssignment) -> list[str]:
         amplifiers = [self.clamps[name].amplifier.name() for name in layout.electrodes]
@@ -182,7 +195,7 @@ class LoopHost:
                 )
             raise AECError(f"{self.name} is already running or calibrating. Wait, or press Esc.")
         try:
-            self._interrupt = interrupt
+            self._interrupt, self.loop.histories = interrupt, self._histories(layout)
             if self.closed:
                 raise AECError(f"{self.name} has been shut down.")
             with ExitStack() as undo:
@@ -239,10 +252,15 @@ def findings_of(run: ClampRun, choices: Sequence[SelectedCalibration]) -> list[t
     if (share := missed / (missed + len(run))) > _NOTABLE:
         message = f"{share:.1%} of the ticks were missed. Lower the rate, or close programs."
         late.append(Finding("missed_ticks", "warning", message))
-    for choice, used in zip(choices, run.calibrations, strict=True):
+    try:
+        drifted = check_cells(run)
+    except Exception:  # The run has yet to be stored.
+        LOG.warning("A run could not be checked for electrode drift.", exc_info=True)
+        drifted = {}
+    for k, (choice, used) in enumerate(zip(choices, run.calibrations, strict=True)):
         known = choice.calibration.findings if choice.calibration else ()
         converted = [f for f in used.findings if f not in known] if used else []
-        found.append((*choice.findings, *converted, *late))
+        found.append((*choice.findings, *converted, *late, *filter(None, [drifted.get(k)])))
     return found
 
 

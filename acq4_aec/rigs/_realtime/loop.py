@@ -20,6 +20,7 @@ from ...clamp._changes import Change
 from ...clamp._controller import Controller
 from ...clamp._run import ClampRun
 from ...clamp._slips import in_milliseconds
+from ...clamp._tracking.run_check import warn_of_drift
 from ...electrode._calibration.acquire import calibrate_rig
 from ...electrode._calibration.result import Calibration
 from ...io._stored.journal import Journal
@@ -82,6 +83,7 @@ class Loop:
         self._process: Process | None = None
         self._watch: Watchdog | None = None
         self._controller: Controller | None = None
+        self._original: Controller | None = None  # of which that is the copy for the board
         self._run: ClampRun | None = None
         self._journal: Journal | None = None  # the last sweep's, until its run is safe elsewhere
 
@@ -155,7 +157,7 @@ class Loop:
         )
         judged = judged or fitted._loop.allow_unstable
         self._submit(job, progress, None if judged else lambda: fitted.require_stable(duration))
-        self._controller, self._journal = fitted, job.journal
+        self._controller, self._original, self._journal = fitted, controller, job.journal
 
     def start(self, *, attended: bool = False) -> None:
         """Start the prepared sweep, and return at once.
@@ -243,13 +245,16 @@ class Loop:
     ) -> ClampRun:
         """`prepare` with these arguments, `start`, and return the `result`.
 
+        It warns of what `ClampRun.check` finds.
+
         Returns
         -------
         ClampRun
         """
         self.prepare(board, controller, duration, **options)
         self.start()
-        return self.result()
+        warn_of_drift(run := self.result())
+        return run
 
     def rig(
         self, board: Board, electrode: int = 0, *, cancelled: Callable[[], bool] | None = None
@@ -331,6 +336,8 @@ class Loop:
         if self._run is None:
             assert self._controller is not None
             self._run = run_of(watch.job, self._controller, watch.ring, watch.ending, watch.board)
+            if self._original is not None and (factors := self._run._last_factors()):
+                self._original._carry_over(factors)
         return self._run
 
     def _store_uncollected(self, watch: Watchdog) -> None:
@@ -370,7 +377,7 @@ class Loop:
         if not self.done:
             raise LoopError("A sweep is running. Wait for its result, or stop it first.")
         self._drop_journal()
-        self._watch = self._controller = self._run = None
+        self._watch = self._controller = self._original = self._run = None
 
     def _submit(
         self, job: SweepJob, progress: Progress | None, check: Callable[[], None] | None = None

@@ -20,7 +20,14 @@ _BINS = 2000  # about one for each pixel across a screen
 _MOST_NAMED = 6
 _NOT_DRAWN = "clamp_command"  # a clamp's own waveform, which has no conductance
 _MOST_SAMPLES = 300_000  # of a finished sweep that are kept for zooming in
-_SHOWN = {"voltage": ("Vm (mV)", 1e3), "current": ("I (nA)", 1e9), "g": ("g (nS)", 1e9)}
+_RE = "electrode_resistance"
+_SHOWN = {
+    "voltage": ("Vm (mV)", 1e3),
+    "current": ("I (nA)", 1e9),
+    _RE: ("Re (MΩ)", 1e-6),
+    "g": ("g (nS)", 1e9),
+}
+_HEIGHTS = 5, 4, 3, 5
 
 
 def envelope(times: Array, values: Array, width: int | None = None) -> tuple[Array, Array]:
@@ -29,7 +36,10 @@ def envelope(times: Array, values: Array, width: int | None = None) -> tuple[Arr
 
 
 class LoopPlots(pg.GraphicsLayoutWidget):
-    """Three plots on one time axis. `curves` holds what each shows, by its label."""
+    """Plots on one time axis. `curves` holds what each shows, by its label.
+
+    That of Re is there only while it has a tracked electrode to show.
+    """
 
     def __init__(self) -> None:
         super().__init__()
@@ -43,11 +53,12 @@ class LoopPlots(pg.GraphicsLayoutWidget):
             plot.getAxis("left").enableAutoSIPrefix(False)
             plot.getAxis("bottom").setStyle(showValues=key == "g")
             plot.getAxis("left").setStyle(maxTextLevel=1)
-            self.ci.layout.setRowStretchFactor(row, (5, 4, 5)[row])
+            self.ci.layout.setRowStretchFactor(row, _HEIGHTS[row])
             if row:
                 plot.setXLink(self.plots["voltage"])
         self.plots["g"].setLabel("bottom", "Time (s)")
         self.plots["g"].getAxis("bottom").enableAutoSIPrefix(False)
+        self._show_resistance(False)
         self._cells: Sequence[str] = ()
         self._heading = ""
         for key, span in (("voltage", (-90, -40)), ("current", (-1, 1))):
@@ -84,7 +95,7 @@ class LoopPlots(pg.GraphicsLayoutWidget):
         self._taken += count
         for column, values in new.items() if count else ():
             kind, _, cell = column.removesuffix("]").partition("[")
-            if kind in ("voltage", "current") and cell:
+            if cell and (kind in ("voltage", "current") or (kind == _RE and values[0])):
                 place = kind, self._cells[int(cell)]
             elif (
                 not cell
@@ -130,11 +141,22 @@ class LoopPlots(pg.GraphicsLayoutWidget):
             "current": dict(zip(cells, run.currents, strict=True)),
             "g": {k: g for k, g in run.conductances.items() if not k.startswith(_NOT_DRAWN)},
         }
+        followed = () if run.electrode_resistances is None else run.electrode_resistances
+        traces[_RE] = {name: row for name, row in zip(cells, followed, strict=False) if row[0]}
         for key, named in traces.items():
             self._clear(key)
             for label, values in named.items():
                 trace = envelope(run.times, values, width)
                 self._draw(key, label, *trace)
+
+    def _show_resistance(self, shown: bool) -> None:
+        plot, row = self.plots[_RE], list(_SHOWN).index(_RE)
+        if shown != (plot in self.ci.items):
+            if shown:
+                self.ci.addItem(plot, row, 0)
+            else:
+                self.ci.removeItem(plot)
+            self.ci.layout.setRowStretchFactor(row, _HEIGHTS[row] * shown)
 
     def _span(self, duration: float) -> None:
         if duration != self._duration:  # Otherwise the user's zoom stays.
@@ -159,12 +181,16 @@ class LoopPlots(pg.GraphicsLayoutWidget):
         plot.enableAutoRange(axis="y")
         if key == "g":  # so that a constant conductance is seen against zero
             plot.plot([0.0], [0.0])
+        if key == _RE:
+            self._show_resistance(False)
         self.curves[key] = {}
         self._legend(key)
 
     def _draw(self, key: str, label: str, times: Array, values: Array) -> None:
         curves = self.curves[key]
         if label not in curves:
+            if key == _RE:
+                self._show_resistance(True)
             pen = _SERIES[len(curves) % len(_SERIES)]
             curves[label] = self.plots[key].plot(pen=pen)
             curves[label].setDownsampling(auto=True, method="peak")

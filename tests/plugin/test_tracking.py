@@ -1,0 +1,88 @@
+"""Following the electrode in real ACQ4: in the loop, and with a burst before ordinary sweeps."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from pytest import approx
+
+import acq4_aec as aec
+from acq4_aec.rigs import Course, VirtualRig
+from tests.plugin import loop
+from tests.plugin.host import column, entry, process_events, rms, run, step
+
+pytestmark = pytest.mark.slow
+dynamic, unpaced = loop.dynamic, loop.unpaced
+
+
+def move(amplifier, resistance=70e6, **more):
+    amplifier.rig.electrode = replace(amplifier.rig.electrode, resistance=resistance, **more)
+
+
+@pytest.fixture
+def following(clamp, calibrated, instant):
+    dock = clamp.deviceInterface(None)
+    dock.track.click()
+    yield clamp
+    clamp.track = False
+
+
+def test_a_burst_before_the_sweep_gives_it_the_present_kernel(
+    manager, following, amplifier, storage
+):
+    active, wave = following.calibration, step(3e-10, holding=0.0)
+    truth = VirtualRig(seed=0).simulate(wave, 1e-4).filtered_membrane
+    for resistance in (56e6, 98e6):
+        move(amplifier, resistance)
+        result = run(manager, wave, store=(folder := storage.mkdir(f"{resistance:.0f}")))
+        assert column(result, "command") == approx(wave, abs=1e-15)
+        assert rms(column(result, "primary") - truth) < 2.5e-4
+        assert not following.lastOutcome.warning
+        used = aec.Calibration.load(folder["Clamp1.ma"].name())
+        assert used.electrode_resistance == approx(resistance, rel=0.003)
+        assert following.history.estimates[-1].resistance == approx(resistance, rel=0.003)
+    assert following.calibration is active and len(following.history.entries) == 1
+
+    move(amplifier, 300e6)
+    result = run(manager, wave)
+    assert entry(result)["status"] == "compensated"
+    assert "too far to follow" in following.lastOutcome.warning
+
+    following.track, before = False, len(following.history.estimates)
+    move(amplifier, 98e6)
+    assert rms(column(run(manager, wave), "primary") - truth) > 4e-3
+    assert len(following.history.estimates) == before
+
+
+def test_the_burst_keeps_the_holding_current_and_spares_voltage_clamp(
+    manager, following, amplifier
+):
+    amplifier.setHolding("IC", -1e-10)
+    result = run(manager, step(1e-10, holding=-1e-10))
+    assert amplifier.getHolding("IC") == -1e-10
+    assert column(result, "primary")[:100].mean() == approx(-0.075, abs=2e-4)
+    run(manager, {"mode": "VC", "command": np.full(600, -0.065)})
+    assert len(following.history.estimates) == 1
+
+
+def test_the_dock_tracks_and_the_next_sweep_goes_on_from_there(
+    manager, host_folder, storage, clamp, calibrated, amplifier, dynamic, unpaced
+):
+    runner, dock = loop.shipped(manager, host_folder, "tracked_shunt")
+    panel = loop.settled(dock)
+    assert panel.settings.track.isChecked()
+    move(amplifier, course=Course(resistance=1.3))
+    first, second = (aec.load_run(loop.single(runner, storage)["Clamp1.ma"].name()) for _ in "12")
+    assert first.tripped is None and first.electrode_resistance[0] == approx(70e6, rel=0.01)
+    assert second.electrode_resistance == approx(91e6, rel=0.015)
+    assert [e.resistance for e in clamp.history.estimates] == approx([91e6] * 2, rel=0.01)
+    np.testing.assert_array_equal(second.replay().currents, second.currents)
+    process_events()
+    assert panel.plots.curves["electrode_resistance"]["Clamp1"].yData[-1] == approx(91, rel=0.02)
+
+    panel.settings.track.click()
+    loop.settled(dock)
+    move(amplifier, 75e6, course=None)
+    stored = loop.single(runner, storage)["Clamp1.ma"].read()
+    assert dynamic.lastRun.electrode_resistances is None
+    assert "electrode_changed" in [finding["code"] for finding in entry(stored)["findings"]]

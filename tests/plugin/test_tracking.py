@@ -8,11 +8,13 @@ from pytest import approx
 
 import acq4_aec as aec
 from acq4_aec.rigs import Course, VirtualRig
-from tests.plugin import loop
+from tests.plugin import loop, test_amplifiers
 from tests.plugin.host import column, entry, process_events, rms, run, step
 
 pytestmark = pytest.mark.slow
 dynamic, unpaced = loop.dynamic, loop.unpaced
+multiclamp, axopatch = test_amplifiers.multiclamp, test_amplifiers.axopatch
+generic, wrapped = test_amplifiers.generic, test_amplifiers.wrapped
 
 
 def move(amplifier, resistance=70e6, **more):
@@ -63,6 +65,31 @@ def test_the_burst_keeps_the_holding_current_and_spares_voltage_clamp(
     assert column(result, "primary")[:100].mean() == approx(-0.075, abs=2e-4)
     run(manager, {"mode": "VC", "command": np.full(600, -0.065)})
     assert len(following.history.estimates) == 1
+
+
+@pytest.mark.usefixtures("instant")
+def test_the_burst_works_through_each_real_amplifier(manager, wrapped):
+    clamp, wires = wrapped
+    clamp.calibrate(**test_amplifiers.QUICK)
+    clamp.track, wave = True, step(holding=-1e-10)
+    move(wires, 90e6)
+    result = run(manager, {"mode": "IC", "holding": -1e-10, "command": wave}, name="Clamp2")
+    assert column(result, "command") == approx(wave, abs=1e-15)
+    assert rms(column(result, "primary") - wires.truth.filtered_membrane) < 2.5e-4
+    assert clamp.getHolding("IC") == -1e-10 and not clamp.lastOutcome.warning
+
+
+def test_the_burst_lifts_the_bridge_as_the_sweep_does_and_converts_the_rate(
+    manager, following, amplifier, load
+):
+    amplifier.autoBridgeBalance()
+    following.calibrate(**{**loop.QUICK, "rate": 2e4})
+    move(amplifier, 60e6)
+    result = run(manager, step())
+    assert rms(column(result, "primary") - amplifier.truth.filtered_membrane) < 2.5e-4
+    assert [f["code"] for f in entry(result)["findings"]] == ["resampled", "followed"]
+    assert amplifier.getParam("BridgeBalEnable")
+    assert load("AECClamp", "Other", clamp="PartnerAmplifier", track=True).track
 
 
 def test_the_dock_tracks_and_the_next_sweep_goes_on_from_there(

@@ -31,6 +31,7 @@ NAMES = (
     "clamp_accuracy",
     "accidents",
     "loop",
+    "continuous",
     "virtual_rig",
     "authors",
 )

@@ -175,3 +175,12 @@ def test_a_killed_process_leaves_every_output_at_rest_and_a_journal_that_replays
     assert left.conductances["shunt"][-1] == 4e-8 and left.channels[LINE][-1] == 1
     np.testing.assert_array_equal(left.replay().currents, left.currents)
     assert "died" in passage.finish()[0].tripped
+
+
+def test_the_benchmarks_long_run_in_short(live, tmp_path, monkeypatch):
+    from benchmarks import continuous
+
+    monkeypatch.setattr("acq4_aec.rigs._realtime.loop.capacity_for", lambda *_: 2000)
+    monkeypatch.setattr("acq4_aec._mapped.LONG_BYTES", 10**6)
+    rows = list(continuous.long_run(live, continuous.controller(live), 10.0, 30, tmp_path))
+    assert [row.met for row in rows] == [True] * 4, rows

@@ -191,12 +191,12 @@ def rig(manager, device, load, monkeypatch):
 
 
 def test_with_other_devices_and_left_on(manager, rig, board, host_folder, storage):
-    def optics(**more):
+    def optics(rate, **more):
         pulse = 1.0 * (step(samples=400) > 0)
         wires = {"light": {"command": 0.25 + pulse}, "trigger": {"command": pulse}}
         wires |= {"seen": {"record": True}, "exposure": {"record": True}}
         own = {"Clamp2": {"mode": "IC", "command": 2e-10 * pulse}, "Optics": wires}
-        daq = {"rate": 2e4, "numPts": 400, "triggerChan": "/Dev1/PFI0"}
+        daq = {"rate": rate, "numPts": 400, "triggerChan": "/Dev1/PFI0"}
         task = manager.createTask({"protocol": {"duration": 0.02}, "DAQ": daq, **own, **more})
         board["lines"][32] = 0
         task.execute(block=False)
@@ -213,15 +213,16 @@ def test_with_other_devices_and_left_on(manager, rig, board, host_folder, storag
         assert (board["output"][7], board["lines"][0]) == (0.5, 0)
 
     rig.calibrate(rate=2e4, duration=0.5, amplitude=5e-10, seed=1)
-    optics(Loop={"mechanisms": [STANDING]})
+    optics(2e4, Loop={"mechanisms": [STANDING]})
     path = host_folder / "steps_on_the_board"  # the shipped steps, on this rig's clamp
     path.write_text((host_folder / "protocols" / "steps").read_text().replace("Clamp1", "Clamp2"))
     sequence = steps(manager, path, storage, "Loop", mechanisms=[STANDING])
     assert input_resistance(sequence) == pytest.approx(25e6, rel=0.02)
     manager.unloadModule("Task Runner")
 
-    rig.start(STANDING)
-    optics()
+    rig.calibrate(rate=5e3, duration=1.0, amplitude=5e-10, seed=1)
+    rig.start(STANDING, rate=5e3)
+    optics(5e3)
     assert input_resistance(steps(manager, path, storage)) == pytest.approx(25e6, rel=0.02)
     rig.update("shunt", g=8e-8)
     assert input_resistance(steps(manager, path, storage)) == pytest.approx(10e6, rel=0.02)

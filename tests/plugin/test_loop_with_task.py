@@ -74,6 +74,28 @@ def test_holding_filter_bridge_and_a_partner_in_voltage_clamp(
     assert current[215:224].mean() - current[:70].mean() == pytest.approx(1e-10, rel=0.1)
 
 
+@pytest.mark.usefixtures("unpaced")
+def test_mechanisms_get_their_input_and_their_line(manager, calibrated, dynamic):
+    knob = {"kind": "AnalogInput", "channel": 5, "offset": 4e-8}  # The mock DAQ reads 0 V.
+    pulse = {"kind": "SpikePulse", "line": 3, "threshold": -0.05, "width": 0.02}
+    sweep(manager, {**STANDING, "g": knob, "reversal": -0.02}, pulse).execute()
+    run = dynamic.lastRun
+    assert set(run.conductances["shunt"]) == {4e-8} and "Dev1/ai5" in run.channels
+    assert run.channels["Dev1/port0/line3"].argmax() == (run.voltage > -0.05).argmax() > 0
+
+
+@pytest.mark.usefixtures("unpaced")
+def test_a_cameras_lines(manager, calibrated, dynamic, load):
+    line = {"device": "DAQ", "channel": "/Dev1/port0/line4", "type": "di"}
+    into = {**line, "channel": "/Dev1/port0/line5", "type": "do"}
+    load("MockCamera", "Camera", exposeChannel=line, triggerInChannel=into)
+    wires = {"exposure": {"record": True}, "trigger": {"command": 1.0 * (step() > 0)}}
+    task = together(manager, Camera={"record": False, "params": {}, "channels": wires})
+    task.execute()
+    assert dynamic.lastRun.channels["Dev1/port0/line5"].sum() == 300
+    assert task.getResult()["Camera"].daqResult()["Channel":"exposure"].shape == (600,)
+
+
 def test_what_cannot_be_done_is_refused(manager, calibrated, dynamic):
     for others, words in (
         ({"Clamp1": {"mode": "IC", "command": step(5e-9)}}, "beyond the loop's limit"),

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import logging
 import threading
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from contextlib import ExitStack
 from typing import TYPE_CHECKING, Any
 
@@ -69,6 +69,7 @@ class ContinuousRun:
         self.flowing, self.outcome, self._off = False, ("", ""), off
         self.amplifiers: list[PreparedAmplifier] = []
         self.spares: dict[str, Spare] = {}
+        self.playing: Callable[[], SweepInRun | None] = lambda: None
         self._daq, self._folder = dev.dm.getDevice(host.daq), dev.dm.currentDir
         self._stop, self._ready, self._stored = (threading.Event() for _ in range(3))
         self._stage, self._restoring = ("Starting", 0.0), ExitStack()
@@ -119,6 +120,8 @@ class ContinuousRun:
                     self._ready.set()
                     self._watch()
                     self._halt_sequences()
+                    if (player := self.playing()) is not None:
+                        player.finish()
                     run = self._collect()
                 self._store(run)
                 self._stored.set()

@@ -31,7 +31,7 @@ class DynamicClampDock(Qt.QWidget):
         self.stop = button("Stop", "Go back to the holding current. Esc does the same.", host.stop)
         layout = Qt.QHBoxLayout(self)
         for widget in (self.open, self.stop, self.state):
-            layout.addWidget(widget, int(widget is self.state))
+            layout.addWidget(widget, int(widget is self.state), Qt.Qt.AlignTop)
         self._in_bar = hasattr(window := getattr(module, "win", None), "statusBar")
         if window is not None and self._in_bar:
             window.statusBar().addPermanentWidget(self.beacon)

@@ -75,6 +75,9 @@ def listed_spares(
         if owner not in daq.dm.listDevices():
             raise InputError(f"The key 'channels' names {owner!r}, which is no device of this rig.")
         channels = channels_of(device := daq.dm.getDevice(owner), daq.name())
+        # A camera's trigger output is in its config, but not among its channels.
+        if trigger := (device.getTriggerChannels(daq.name()) or {}).get("input"):
+            channels.setdefault("triggerOut", {"channel": trigger, "type": "di"})
         if not channels or (only and only not in channels):
             raise InputError(
                 f"The key 'channels' names {name!r}, and on {daq.name()} that device has "

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 import weakref
 from typing import TYPE_CHECKING, Any
 
@@ -25,6 +26,7 @@ class SweepInRun:
         self._running, self._parent = running, weakref.ref(parent)
         self._passage: Passage | None = None
         self._part: ClampRun | None = None
+        self._finishing = threading.Lock()
 
     def admit(self, parent: Any) -> list[str]:
         """Raise if the task cannot go through the loop. Return the devices that the loop drives."""
@@ -54,18 +56,20 @@ class SweepInRun:
         self._playlist: Playlist = sweep.playlist(running.amplifiers, running.dt, running.limits)
 
     def begin(self, sweep: LoopSweep) -> None:
-        running, self._sweep = self._running, weakref.proxy(sweep)
+        running, self._sweep = self._running, weakref.ref(sweep)
         if not running.flowing:
             raise LoopError(f"{running.dev.name()} stopped before this sweep began.")
         sweep.tell_simulations(running.amplifiers)
-        self._passage = running.loop.play(self._playlist, self._end_task_early)
+        with self._finishing:
+            running.playing = weakref.ref(self)
+            self._passage = running.loop.play(self._playlist, self._end_task_early)
 
     def _end_task_early(self) -> None:
         if (parent := self._parent()) is not None:
             parent.abortRequested = True
 
     def over(self) -> bool:
-        if self._passage is not None and not self._passage.done:
+        if (passage := self._passage) is not None and not passage.done:
             return False
         self.finish()
         if self._part is None:
@@ -75,14 +79,18 @@ class SweepInRun:
         return True
 
     def finish(self) -> None:
+        with self._finishing:  # The run's own thread calls this too, before its journal goes.
+            self._deliver()
+
+    def _deliver(self) -> None:
         running, passage, self._passage = self._running, self._passage, None
         if passage is None:
             return
         self._part, began = passage.finish()
-        if self._part is not None:
+        if self._part is not None and (sweep := self._sweep()) is not None:
             entry = run_entry(running.amplifiers, running.dev.name(), running.dev.name())
             findings = running.findings(self._part)
-            self._sweep.deliver(self._part, began, running.amplifiers, findings, entry)
+            sweep.deliver(self._part, began, running.amplifiers, findings, entry)
 
     def store(self, folder: Any) -> None:
         """Store the sweep's part of the run beside the devices' own files."""

@@ -73,6 +73,7 @@ class ContinuousWindow(Qt.QWidget):
         self._sent = EditableProtocol()  # what the loop has, as the editor would hold it
         self._seen, self._due, self._field = 0, 0.0, None
         self._worker, self._checker = Worker(self), Worker(self)
+        self.panel.editor.sequenced = False
         self.panel.editor.add("Conductance")
         self.panel.sigChanged.connect(self._edited)
         self.panel.calibrate.clicked.connect(self._calibrate)

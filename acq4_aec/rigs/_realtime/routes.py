@@ -127,7 +127,9 @@ def watch_trigger(p: Any, s: Any) -> None:
     """Note a rising edge among the lines that were just read."""
     if s.trigger >= 0:
         high = np.int64(p.lines_in[s.trigger])
-        s.rose, s.high = s.rose or high > s.high, high
+        if high > s.high:
+            s.rose = 1
+        s.high = high
 
 
 @inner

@@ -53,6 +53,7 @@ class MechanismEditor(QtWidgets.QWidget):
     """
 
     sigChanged = QtCore.Signal()
+    sequenced = True  # whether each field has another beside it, for a sequence
 
     def __init__(self) -> None:
         super().__init__()
@@ -195,6 +196,8 @@ class MechanismEditor(QtWidgets.QWidget):
         self.form = None
         if self.selected:
             self.form = MechanismForm(self._protocol, self.selected, self._cells)
+            for field in () if self.sequenced else self.form.sequences.values():
+                field.hide()
             self.form.sigChanged.connect(self._edited)
             self.form.sigReshaped.connect(self._reshaped)
             self._area.setWidget(self.form)

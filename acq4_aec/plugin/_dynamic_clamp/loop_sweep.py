@@ -178,20 +178,20 @@ class LoopSweep:
         for cell, amplifier in enumerate(amplifiers):
             if amplifier.passive:
                 continue
-            current = run.currents[cell]
+            current, settings = run.currents[cell], run.protocol["settings"]
             self.loop_results[amplifier.clamp.name()] = LoopResult(
                 voltage=sampled(run.voltages[cell]),
                 injected=current[:count]
                 if even
                 else held_on_ticks(current, run.times, times, step),
-                holding=run._current_before(cell),
+                holding=float(current[0]) if began else amplifier.holding,
                 calibration=run.calibrations[cell],
                 bridge=amplifier.settings.signal_path.bridge,
                 findings=(*findings[cell], *self._remarks(run)),
                 entry={
                     "dynamic_clamp": {**entry, "cell": cell},
-                    "junction_potential": run._setting("junction_potential", cell),
-                    "method": _of_cell(run.protocol["settings"]["compensation"], cell),
+                    "junction_potential": _of_cell(settings["junction_potential"], cell),
+                    "method": _of_cell(settings["compensation"], cell),
                     "tripped": run.tripped or "",
                 },
             )

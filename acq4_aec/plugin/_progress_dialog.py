@@ -28,8 +28,12 @@ def progress_dialog(
     # Device locks let their own thread in again, so no click may reach an amplifier's controls.
     dialog.setWindowModality(Qt.Qt.ApplicationModal)
     stops: list[bool] = []
+
+    def stop() -> None:
+        stops.append(True)
+
     for signal in (dialog.canceled, dialog.rejected):
-        signal.connect(lambda: stops.append(True))
+        signal.connect(stop)
 
     def advance(stage: str, share: float) -> None:
         dialog.setValue(round(100 * share))
@@ -44,5 +48,8 @@ def progress_dialog(
     try:
         yield advance, stopped
     finally:
+        # The dialog may outlive a slot that has been collected, and quitting would then call it.
+        for signal in (dialog.canceled, dialog.rejected):
+            signal.disconnect(stop)
         dialog.hide()
         dialog.deleteLater()

@@ -5,14 +5,16 @@
 
 import numpy as np
 
+import acq4_aec as aec
 from acq4_aec.clamp._engine import records as at
 
 from ._common import row
-from ._mishaps import ACCIDENTS, Mishap, ordinary, play, protocols, setups
+from ._mishaps import ACCIDENTS, Mishap, calibration, ordinary, play, protocols, setups
 
 ONSETS, AFTER = (0.0, 0.05), 0.25  # s
 SOUND = 0.5  # s for each ordinary case
 SAFE = -0.13, 0.05  # V
+SMALL_SOMA, HARSHEST = "MultiClamp, tree", ("Command gain × 5", "Voltage clamp mode")
 SHOWN = "sharp", "patch"
 
 
@@ -26,9 +28,43 @@ def accidents(setup):
     }
 
 
+def small_soma():
+    """Yield the rows of the accidents that a small soma follows within two ticks."""
+    setup = setups()[SMALL_SOMA]
+    loops, onsets = protocols(setup).values(), np.random.default_rng(0).uniform(0, 0.2, 50)
+    for name in HARSHEST:
+        cases = [(loop, *case) for loop in loops for case in enumerate(onsets, 100)]
+        seen = np.array([play(k, setup, ACCIDENTS[name], t, 0.02, n)[1:3] for k, n, t in cases])
+        outside = np.count_nonzero((seen[:, 0] < SAFE[0]) | (seen[:, 1] > SAFE[1]))
+        yield row(f"Out of range in {len(seen)} onsets: {name}", outside, "runs", at_most=0)
+        furthest = max(seen.ravel(), key=lambda v: abs(v - np.mean(SAFE)))
+        yield row(f"Furthest true potential of those: {name}", furthest * 1e3, "mV")
+    # A current is set one tick ahead, so two ticks of it are out before a sample can stop it.
+    loop = aec.Controller(aec.Current(-2e-9, stop=2 * setup.dt), calibration(setup))
+    loop = loop.replace(check_input=False, min_voltage=-1.0)
+    lowest = play(loop, setup, ACCIDENTS[HARSHEST[0]], 0, 0.002).lowest
+    yield row("After only two ticks of −2 nA at five times the gain", lowest * 1e3, "mV")
+
+
+def spike_times(truth, dt):
+    before = np.flatnonzero((truth[1:] > 0) & (truth[:-1] <= 0))
+    return (before - truth[before] / (truth[before + 1] - truth[before])) * dt
+
+
+def first_test(seen, untested, dt):
+    """How far a run's first test moves the potential (V) and the next spike (s)."""
+    flags = np.append(seen.rows[:, -1].astype(int) & at.TESTED, 0)
+    start = np.argmax(flags > 0)
+    stop = start + np.argmin(flags[start:] > 0) + 2  # Its last current shows two samples later.
+    spikes = (spike_times(run.truth[start:], dt) for run in (seen, untested))
+    shift = next((abs(one - other) for one, other in zip(*spikes, strict=False)), np.nan)
+    return np.abs(seen.truth - untested.truth)[:stop].max(), shift
+
+
 def sound_runs(setup, seeds):
-    """Yield each ordinary run's kind, false trips, overloads, tests of the input and spikes."""
+    """Yield each ordinary run's kind, false trips, overloads, tests, spikes and `first_test`."""
     for loop in protocols(setup).values():
+        unchecked = loop.replace(check_input=False)
         for kind, cases in ordinary(setup).items():
             for case, seed in ((case, seed) for case in cases for seed in seeds):
                 seen = play(loop, setup, case, 0.03, SOUND, seed)
@@ -38,8 +74,11 @@ def sound_runs(setup, seeds):
                     overloaded = np.mean(np.abs(since[:, 3]) >= 2e-9) > 0.5 and loop._engine.head[
                         "trip"
                     ] in (at.SATURATION, at.OSCILLATION)
-                spikes = np.count_nonzero((seen.truth[1:] > 0) & (seen.truth[:-1] <= 0))
-                yield kind, tripped and not overloaded, overloaded, seen.tests, spikes
+                spikes, moved = spike_times(seen.truth, setup.dt).size, (np.nan, np.nan)
+                if seen.tests and not tripped:
+                    untested = play(unchecked, setup, case, 0.03, SOUND, seed)
+                    moved = first_test(seen, untested, setup.dt)
+                yield kind, tripped and not overloaded, overloaded, seen.tests, spikes, *moved
 
 
 def entry(outcomes):
@@ -70,16 +109,18 @@ def rows(options, results=None):
             f"Highest true potential: {name}", highest.max() * 1e3, "mV", at_most=SAFE[1] * 1e3
         )
 
+    yield from small_soma()
+
     sharp = setups()["sharp"]
     noise = protocols(sharp)["Noise"]
     for kind, cell in (("passive", {}), ("spiking", {"spiking": True})):
         falls = [Mishap(resistance=left, cell=cell) for left in (0.8, 0.78, 0.76, 0.73)]
         delays = [
-            play(noise, sharp, f, 0, 0.4, seed).delay for f in falls for seed in range(20, 30)
+            play(noise, sharp, f, 0, 0.3, seed).delay for f in falls for seed in range(20, 70)
         ]
         slowest = np.max(delays) * 1e3
         yield row(
-            f"Slowest trip of 40 as Re falls by 20 to 27%: {kind}", slowest, "ms", at_most=200
+            f"Slowest trip of 200 as Re falls by 20 to 27%: {kind}", slowest, "ms", at_most=200
         )
 
     seeds = range(40, 43 if options.get("full") else 41)
@@ -87,9 +128,15 @@ def rows(options, results=None):
     for kind in dict.fromkeys(run[0] for run in runs):
         false = [run[1] for run in runs if run[0] == kind]
         yield row(f"False trips in {len(false)} runs: {kind}", sum(false), "runs", at_most=0)
-    _, overloads, tests, spikes = np.sum([run[1:] for run in runs], axis=0)
+    _, overloads, tests, spikes = np.sum([run[1:5] for run in runs], axis=0)
     yield row("Trips of runs that were at the limit for most of the time", overloads, "runs")
     yield row(f"Tests of the input in {len(runs)} runs with {spikes} spikes", tests, "tests")
+    moved = np.array([run[5:] for run in runs]).T * 1e3
+    for what, unit, sizes in zip(("potential", "next spike"), ("mV", "ms"), moved, strict=True):
+        sizes = sizes[np.isfinite(sizes)]
+        for name, share in (("median", 50), ("nine in ten", 90), ("most", 100)):
+            about = f"The first test in {sizes.size} runs moves the {what}: {name}"
+            yield row(about, np.percentile(sizes, share), unit)
 
 
 if __name__ == "__main__":

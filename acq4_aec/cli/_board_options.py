@@ -23,8 +23,6 @@ _USUAL = {
     "max_current": ("pA", 1e-12, 25, math.inf, "2000, or 2nA"),
     "rate": ("Hz", 1, 1000, math.inf, "10000, or 10kHz"),
     "rates": ("Hz", 1, 1000, math.inf, "10000, or 10kHz"),
-    "input_gain": ("V/V", 1, 1, 200, "10 for 10 mV/mV"),
-    "command_gain": ("pA/V", 1e-12, 15, 1.5e5, "400, or 2nA"),
     "electrode_resistance": ("MΩ", 1, 0.1, 1e4, "10"),
     "membrane_resistance": ("MΩ", 1, 1, 1e5, "500"),
 }

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import logging
+import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from copy import deepcopy
@@ -17,7 +19,9 @@ from .._errors import InputError
 from .._findings import Finding
 from ..io._stored.sweep import amplifier_holding_from_state, signal_path_from_state
 from ..recording import SignalPath
+from ..rigs._realtime.boards import unusual_gain
 from ._adapter import DIRECT, Adapter, Scale, Settings
+from ._log import log
 from ._virtual_amplifier.device import VirtualAmplifier
 
 CHANNEL_KEYS = ("primaryChannel", "commandChannel")
@@ -31,6 +35,10 @@ _SHIFTS = {
         "high-pass filter removes the steady potential",
         "Set it to DC",
     ),
+}
+_SCALES = {
+    "primary": "An input's scale is the inverse: 0.1 for 10 V/V.",
+    "command": "An output's scale is in volts per ampere: 1e9 for 1 nA/V.",
 }
 _UNSEEN = "adds a current that no command shows"
 _ADDITIONS = {
@@ -399,6 +407,11 @@ class GenericAdapter(_ChannelGroupAdapter):
                 )
             self.columns[role] = name
         self.channels = {role: available[name] for role, name in self.columns.items()}
+        for role, kind in (("primary", "input"), ("command", "command")):
+            scale = device.getChanScale(name := self.columns[role])
+            if doubt := unusual_gain(kind, 1 / scale if scale else math.inf):
+                told = f"With a scale of {scale:g} on {name!r}, {doubt} {_SCALES[role]}"
+                log(device, logging.WARNING, told)
 
     def mode(self) -> str:
         return "IC"

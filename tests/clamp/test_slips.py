@@ -8,7 +8,7 @@ import acq4_aec as aec
 from acq4_aec._errors import AECWarning
 from acq4_aec.clamp._protocol import protocol_parts
 from acq4_aec.cli import main
-from acq4_aec.rigs import Loop, VirtualRig, closed_loop
+from acq4_aec.rigs import Input, Loop, Output, VirtualRig, closed_loop
 from tests.clamp.bench import calibration
 
 SHUNT = {"kind": "Conductance", "g": 1e-8, "reversal": -0.075}
@@ -79,6 +79,17 @@ def test_times_beyond_the_sweep_and_a_timeout_in_milliseconds_are_named():
         )
     with pytest.warns(AECWarning, match="hang_timeout is 1500 s"):
         Loop(hang_timeout=1500).close()
+
+
+def test_a_gain_that_no_amplifier_has_is_named(capsys):
+    with pytest.warns(AECWarning, match="Dev1/ai0: the input gain is 0.1 V/V"):
+        Input(channel="Dev1/ai0", gain=0.1, terminal="rse")
+    with pytest.warns(AECWarning, match="Dev1/ao0: the command gain is 400000 pA/V"):
+        Output(channel="Dev1/ao0", gain=400e-9)
+    # No electrode has an output, so the command stops before it looks for a board.
+    wiring = "--input Dev1/ai0 --output none --terminal rse --input-gain 0.1 --command-gain 400"
+    assert main(["check", *wiring.split()]) == 1
+    assert capsys.readouterr().err.count("input gain is 0.1 V/V") == 1
 
 
 @pytest.mark.parametrize("depth", [600, 5000])

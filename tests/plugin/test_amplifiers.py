@@ -83,6 +83,19 @@ def generic(load, monkeypatch, outputs):
     return load("AECClamp", "Clamp2", clamp="Axoclamp", primaryChannel="Vm", testPulse=PULSE), wires
 
 
+@pytest.mark.parametrize(
+    ("scales", "said"),
+    [((0.1, 1e9), []), ((10, 1e9), ["gain is 0.1 V/V"]), ((0.1, 1e-9), ["gain is 1e+21 pA/V"])],
+)
+def test_a_scale_that_is_upside_down_in_the_config_is_named(load, monkeypatch, scales, said):
+    channels = {"Vm": channel("ai1", scale=scales[0]), "Icmd": channel("ao1", scale=scales[1])}
+    logged = []
+    logger = load("DAQGeneric", "Axoclamp", channels=channels).logger
+    monkeypatch.setattr(logger, "log", lambda level, form, *parts: logged.append(form % parts))
+    load("AECClamp", "Clamp2", clamp="Axoclamp")
+    assert all(words in line for words, line in zip(said, logged, strict=True))
+
+
 @pytest.fixture(params=["multiclamp", "axopatch", "generic"])
 def wrapped(request, manager):
     return request.getfixturevalue(request.param)

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import re
+import warnings
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 from ..._checks import finite
-from ..._errors import AECError, InputError
+from ..._errors import AECError, AECWarning, InputError
 from ...clamp._mechanisms.time_courses import MAX_CELLS
 from ...recording import SignalPath
 from .._simulator.parts import _within, require
@@ -17,6 +18,12 @@ from .spares import Spare, checked_spares, of_kind
 
 HARDWARE_TIMED, ON_DEMAND = "hardware_timed", "on_demand"
 TERMINALS = ("rse", "nrse", "diff", "pseudo_diff")
+# A gain's unit, that unit in SI, the sizes that amplifiers have, and an example. A resting cell
+# fills a 10 V input at 140 V/V; commands go from tens of pA/V to an Axoclamp's 100 nA/V.
+_USUAL_GAINS = {
+    "input": ("V/V", 1.0, 1, 200, "10 V/V, which is 10 mV/mV"),
+    "command": ("pA/V", 1e-12, 15, 1.5e5, "400 pA/V, or 2 nA/V"),
+}
 
 
 class LoopError(AECError):
@@ -61,6 +68,8 @@ class Input:
     def __post_init__(self) -> None:
         _name(self, "ai")
         _gain(self, 0.1, 1e4, "volts per volt: 10 mV/mV is 10")
+        if doubt := unusual_gain("input", self.gain):
+            warnings.warn(f"{self.channel}: {doubt}", AECWarning, stacklevel=3)
         _within(self, "volts at the board", range=(0.05, 42), offset=(-10, 10))
         object.__setattr__(self, "terminal", str(self.terminal).lower())
         _choice("Input.terminal", self.terminal, TERMINALS)
@@ -95,6 +104,8 @@ class Output:
     def __post_init__(self) -> None:
         _name(self, "ao")
         _gain(self, 1e-13, 1e-6, "amperes per volt: 400 pA/V is 4e-10")
+        if doubt := unusual_gain("command", self.gain):
+            warnings.warn(f"{self.channel}: {doubt}", AECWarning, stacklevel=3)
         _within(self, "volts at the board", range=(0.05, 12))
         _within(self, "amperes", offset=(-1e-6, 1e-6))
 
@@ -366,6 +377,17 @@ def with_level(board: Board, channel: str, level: float) -> Board:
     """Return `board` with another holding level on one spare output."""
     spares = [replace(s, holding=level) if s.channel == channel else s for s in board.spares]
     return replace(board, spares=spares)
+
+
+def unusual_gain(role: str, gain: float) -> str:
+    """Word the doubt about an "input" gain (V/V) or a "command" gain (A/V), if there is one."""
+    unit, size, low, high, example = _USUAL_GAINS[role]
+    if low * (1 - 1e-9) <= abs(gain) / size <= high * (1 + 1e-9):
+        return ""
+    return (
+        f"the {role} gain is {gain / size:g} {unit}, which is unusual. Check its unit: an "
+        f"amplifier has, for example, {example}."
+    )
 
 
 def _name(part: Input | Output | Monitor, kind: str) -> None:

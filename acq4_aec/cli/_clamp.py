@@ -74,7 +74,7 @@ def _run(args: argparse.Namespace) -> int:
     from ..clamp import Controller
     from ..clamp._preview import cells_needed
     from ..clamp._protocol import protocol_parts
-    from ..clamp._settings import split
+    from ..clamp._settings import FACTORS, split
     from ..io._files import existing_file
     from ..rigs import Loop
 
@@ -89,6 +89,8 @@ def _run(args: argparse.Namespace) -> int:
     if count < cells_needed(mechanisms):
         raise InputError(f"The protocol has {cells_needed(mechanisms)} cells. Name as many inputs.")
     names = "holding", "max_current", "allow_unstable", "blanking", "track"
+    for name in FACTORS:  # A stored run's estimate is of the electrode that it had.
+        settings.pop(name, None)
     given = {name: getattr(args, name) for name in names}
     settings |= {name: value for name, value in given.items() if value}
     settings["holding"] = one_each("holding", settings.get("holding", 0.0), count)

@@ -88,6 +88,14 @@ def test_clamp_runs_a_task_runner_protocol_and_repeats_its_run(command, state, t
     assert not state["reads"]
 
 
+def test_clamp_tracks_on_request(command, tmp_path):
+    (tmp_path / "shunt").write_text(TASK % "80 * nS", encoding="utf-8")
+    status, report = command("clamp", "shunt", "--seed", "1", "--track")
+    last = load_run(report["output"]).electrode_resistance[-1]
+    assert (status, report["findings"]) == (0, [])
+    assert report["cells"][0]["last_resistance"] == last == pytest.approx(70e6, rel=0.01)
+
+
 def test_clamp_on_a_board_keeps_the_data_of_a_failed_run(command, state, calibrated):
     calibration = calibrated["hardware_timed"]
     calibration.save("electrode.ma")

@@ -210,7 +210,8 @@ def _guarded(head: Any, k: int, wanted: float, step: float) -> float:
         current = _limited(c, under_test(c, current))
     _set_trip(head, check_saturation(c, wanted, step), k, wanted)
     own, voltage = wanted - values[at.INTERNAL + k], values[at.VOLTAGE + k]
-    code = check_ringing(c, current, wanted - current, own, values[at.LOAD + k], voltage, step)
+    swinging = current - probe  # The probe counts as drive, and its turns as no swings.
+    code = check_ringing(c, swinging, wanted - current, own, values[at.LOAD + k], voltage, step)
     _set_trip(head, code, k, c.swing)
     values[at.EXCESS + k] = wanted - current
     return current

@@ -26,7 +26,7 @@ tracker_at = pointer_to(from_dtype(own.TRACKER))
 
 # How an electrode is taken to move, in logarithms. They were set on the sharp electrode of
 # `benchmarks/tracking.py`, so that neither noise nor a ramp of 20% a second puts it 1.5% off.
-_BENDING, _SLOPE_TIME = 0.008, 0.5  # variance that the slope gains in a second; it fades in (s)
+_SLOPE_TIME = 0.5  # s in which a slope fades
 _WALK_R, _WALK_C = 1e-6, 2e-4  # variance that each gains in a second
 _WIDEST = 0.05  # variance beyond which a linear correction would overshoot
 _SUDDEN, _FADING = 5.5, 0.85  # SDs of evidence for a jump; what each block keeps of that evidence
@@ -185,7 +185,7 @@ def _correct(t: Any, span: float) -> int:
         t.p_rs, t.p_rc = t.p_rs + span * t.p_ss, t.p_rc + span * t.p_sc
     kept = 1 - span * (1 / _SLOPE_TIME)
     t.s, t.p_rs, t.p_sc = t.s * kept, t.p_rs * kept, t.p_sc * kept
-    t.p_ss = t.p_ss * kept * kept + _BENDING * span
+    t.p_ss = t.p_ss * kept * kept + t.bending * span
     t.p_cc += _WALK_C * span * (t.p_cc < _WIDEST)
     code = 0
     # Without data the estimate stands still, whatever its slope was.

@@ -28,12 +28,16 @@ _CORNER, _HIGHEST_CORNER = 1.5, 0.6
 
 
 class Probe(NamedTuple):
-    """The size of the random sign and the largest current (A), and the two filters' constants."""
+    """The size of the random sign and the largest current (A), and the two filters' constants.
+
+    `effect` is the mean square (V²) by which the reading answers, for a logarithm of Re off by one.
+    """
 
     size: float
     peak: float
     pole: float
     cutoff: float
+    effect: float
 
 
 @lru_cache(maxsize=16)
@@ -58,6 +62,6 @@ def choose_probe(pipette: Pipette, room: float) -> Probe:
         size = min(most / math.sqrt(np.mean(power * gain) + 1e-30) for gain, most in limits)
         cutoff = min(_CORNER * (1 - pole), _HIGHEST_CORNER)
         found.append((size**2 * np.mean(power * effect), size, pole, cutoff))
-    _, size, pole, cutoff = max(found)
+    best, size, pole, cutoff = max(found)
     response = lfilter([1, -1], np.poly([pole, pole]), np.eye(1, _POINTS)[0])
-    return Probe(size, size * float(np.abs(response).sum()), float(pole), float(cutoff))
+    return Probe(size, size * float(np.abs(response).sum()), float(pole), float(cutoff), best)

@@ -16,7 +16,7 @@ TRACKER = _record(
     # The block of ticks from which one correction is made.
     "block tick count frozen ringing fallen_back",
     "r_low r_high c_low c_high r_scale c_scale r_share c_share "
-    "size peak pole probe once twice "
+    "bending size peak pole probe once twice "
     # The high-pass filter, and its states for those two and for the error.
     "cutoff slow_probe slower_probe slow_current slower_current slow_error slower_error "
     # A block's sums of products of the error and the probe's effects through `r` and `c`.

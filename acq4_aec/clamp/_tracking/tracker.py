@@ -23,6 +23,9 @@ PROBE = "tracking probe"  # the name of its seed
 _SPACING = 0.08  # of the grid's logarithms; a straight line between two is within 0.08%
 _SLOWEST = 3.0  # times the calibrated time constant that the taps have room for
 _BLOCK, _TICKS = 2.5e-3, (16, 64)  # s for each correction, about a spike; least and most ticks
+# The variance that the slope of log Re gains in a second, enough for ramps of 20% a second. Where
+# the probe stands out well, a natural frequency (rad/s) bounds it, so that noise stays under 1%.
+_BENDING, _QUICKEST = 0.05, 16.0
 _DOUBT = 0.004  # SD of a logarithm at the start of a sweep. A larger change is taken as a jump.
 
 
@@ -47,8 +50,9 @@ class Tracker:
         self._record = np.zeros(1, own.TRACKER)
         block = int(np.clip(round(_BLOCK / calibration.dt), *_TICKS))
         probe = choose_probe(self.pipette, settings.max_current - abs(settings.holding))
+        self._noise_density = calibration.dt / max(probe.effect, 1e-30)  # for each V² of noise
         self._constant = {
-            **probe._asdict(),
+            **{name: getattr(probe, name) for name in ("size", "peak", "pole", "cutoff")},
             **{name: self._address(name) for name in ("steps", "by_r", "by_c")},
             "live": self._live.ctypes.data,
             "width": self._live.size,
@@ -77,6 +81,8 @@ class Tracker:
             k = min(int(place), axis.size - 2)
             vector = vector[k] + (place - k) * (vector[k + 1] - vector[k])
         fields["slow_current"] = cell["holding"]
+        # Such a filter has the natural frequency (bending / density of the noise) ** (1/4).
+        fields["bending"] = min(_BENDING, _QUICKEST**4 * self._noise_density * fields["quiet"])
         self._live[:], self._rings[:], self._record[:] = vector, 0.0, np.zeros(1, own.TRACKER)
         at.assign(self._record[0], **self._constant, **fields)
         at.assign(

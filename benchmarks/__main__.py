@@ -30,6 +30,7 @@ NAMES = (
     "step",
     "clamp_accuracy",
     "accidents",
+    "tracking",
     "loop",
     "continuous",
     "virtual_rig",

@@ -94,13 +94,13 @@ def step_times():
     long = replace(measured, _electrode=Kernel(measured._electrode.written_out(250), dt))
     two = [aec.Conductance(2e-9, 0.0), aec.Conductance(4e-9, -0.075)]
     loop = aec.Controller(two, long, track=True)
-    run = closed_loop(loop, VirtualRig(seed=2), 0.2)
+    loop.reset({PROBE: 2})
+    run = closed_loop(loop, VirtualRig(seed=2), 0.2, reset=False)
     loop = aec.Controller.from_dict(run.protocol, long)
     engine, raw = loop._engine, np.array(run.raws.T, order="C")
 
     def restart():
-        loop._carry_over({0: (1.0, 1.0)})
-        engine.head["started"] = 0
+        engine.head["started"] = 0  # so that the last estimate is not carried over
         loop.reset(run.seeds)
 
     arguments = dt, engine.currents, engine.row
@@ -110,7 +110,7 @@ def step_times():
     # runs is kept. The call's own cost is the same in each, and the mean above gives it.
     each, samples = np.full(len(raw), np.inf), run.raw.tolist()
     stamps = np.zeros(len(raw), np.int64)
-    for _ in range(200):
+    for _ in range(1000):
         restart()
         for n, voltage in enumerate(samples):
             loop.step(voltage)

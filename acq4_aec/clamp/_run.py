@@ -342,17 +342,6 @@ class ClampRun:
         samples, shifts = (self.timing.get(key, ()) for key in ("shifted_samples", "shifts"))
         return np.array(samples, dtype=np.int64), np.array(shifts, dtype=float)
 
-    def _last_factors(self) -> dict[int, tuple[float, float]]:
-        """Each tracked electrode's last resistance and capacitance, over the calibrated ones."""
-        resistances, capacitances = self.electrode_resistances, self.electrode_capacitances
-        if resistances is None or capacitances is None or not len(self):
-            return {}
-        return {
-            k: pipette_of(each).factors(resistances[k, -1], capacitances[k, -1])
-            for k, each in enumerate(self.calibrations)
-            if each is not None
-        }
-
     def _current_before(self, cell: int) -> float:
         """What is taken to have flowed before the first sample (A). A stretch does not know."""
         return float(self.currents[cell, 0]) if self.times[0] else self._setting("holding", cell)
@@ -369,6 +358,18 @@ class ClampRun:
             f"{self.timing.get('missed_ticks', 0)} missed ticks, {guard_summary(self)}"
             f"{f'; {self.tripped}' if self.tripped else ''}>"
         )
+
+
+def last_factors(run: ClampRun) -> dict[int, tuple[float, float]]:
+    """Return each tracked electrode's last resistance and capacitance, over the calibrated ones."""
+    resistances, capacitances = run.electrode_resistances, run.electrode_capacitances
+    if resistances is None or capacitances is None or not len(run):
+        return {}
+    return {
+        k: pipette_of(each).factors(resistances[k, -1], capacitances[k, -1])
+        for k, each in enumerate(run.calibrations)
+        if each is not None
+    }
 
 
 def guard_summary(run: ClampRun) -> str:

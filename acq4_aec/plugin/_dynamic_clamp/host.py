@@ -15,6 +15,7 @@ from ..._progress import Progress
 from ...clamp import ClampRun, Controller
 from ...clamp._mechanisms.time_courses import MAX_CELLS
 from ...clamp._rig_limits import RigLimits
+from ...clamp._run import last_factors
 from ...clamp._tracking.run_check import check_cells
 from ...electrode._calibration.history import History
 from ...recording import SignalPath
@@ -95,7 +96,7 @@ class TaskLoop(LiveLoop):
         run = super().result()
         if watch is not None:
             self.only_stopped = watch.ending.kind == "stopped" and not watch.ending.tripped
-            for k, factors in run._last_factors().items():
+            for k, factors in last_factors(run).items():
                 if (calibration := run.calibrations[k]) is not None:
                     self.histories[k].note(calibration, factors)
         return run

@@ -18,7 +18,7 @@ from ..._interrupts import interrupts_deferred
 from ..._progress import Progress
 from ...clamp._changes import Change
 from ...clamp._controller import Controller
-from ...clamp._run import ClampRun
+from ...clamp._run import ClampRun, last_factors
 from ...clamp._slips import in_milliseconds
 from ...clamp._tracking.run_check import warn_of_drift
 from ...electrode._calibration.acquire import calibrate_rig
@@ -336,7 +336,7 @@ class Loop:
         if self._run is None:
             assert self._controller is not None
             self._run = run_of(watch.job, self._controller, watch.ring, watch.ending, watch.board)
-            if self._original is not None and (factors := self._run._last_factors()):
+            if self._original is not None and (factors := last_factors(self._run)):
                 self._original._carry_over(factors)
         return self._run
 

@@ -124,7 +124,7 @@ def edits_for(
     choices = {parameter.name for parameter in after.PARAMETERS if parameter.choices}
     # Values that are tuned to others move with them.
     moved = [k for k in part.parameters if k in change.values or old[k] != new[k]]
-    for key in {lag for _, lag in part.delays}.intersection(moved):
+    for key in set(moved).intersection(lag for _, lag in part.delays):
         if not 0 <= new[key] <= (longest := engine._parameters(name, part.mechanism)[key]):
             raise InputError(
                 f"While the loop runs, {name}'s {key} can be from 0 to the {longest:g} s that it "

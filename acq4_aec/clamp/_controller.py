@@ -182,6 +182,8 @@ class Controller:
             raise InputError('Tracking follows the kernel, so it needs compensation="aec".')
         self._warned: set[str] = set()
         self._changes: list[dict[str, Any]] = []  # since the last reset, as a run stores them
+        # For each ramp under way, its end (s) and how things would stand had it not begun.
+        self._ramps: list[tuple[float, tuple[Mechanism, ...], frozenset[str]]] = []
         if not entries.cache_info().currsize:
             tell("Loading the compiled step", 0.0)
             entries()
@@ -351,8 +353,7 @@ class Controller:
             self._engine = self._make_engine(self._mode)
             self._handle = self._engine.handle
         self._first = self.mechanisms
-        # For each ramp under way, its end (s) and how things would stand had it not begun.
-        self._ramps: list[tuple[float, tuple[Mechanism, ...], frozenset[str]]] = []
+        self._ramps = []
         self.__dict__.pop("_dials", None)
         self._engine.reset(self.seeds)
         self._engine.start_trackers(self._cells, self.seeds)

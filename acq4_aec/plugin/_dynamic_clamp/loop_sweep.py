@@ -132,7 +132,7 @@ class LoopSweep:
                 values = above_holding(amplifiers[cell], values, limits[cell])
             if not same_setting(dt, 1 / self.rate):  # Charge is kept, and no pulse is lost.
                 onsets = np.arange(self.numPts) / self.rate
-                values = held_on_ticks(values, onsets, np.arange(ticks) * dt, dt)
+                values = held_on_ticks(values, onsets, np.arange(ticks, dtype=np.float64) * dt, dt)
                 values = (values > 1e-6).astype(float) if info["type"] == "do" else values
             levels[name if cell is None else cell] = values[:ticks]
         return Playlist(ticks, levels, self.trigger)

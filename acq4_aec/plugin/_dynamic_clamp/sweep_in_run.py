@@ -38,7 +38,8 @@ class SweepInRun:
                 amplifier.settings.state,
             )
             asked = {"primaryGain": state.get("primaryGain"), "primary": state.get("primarySignal")}
-            for key, present in {**asked, "parameters": {}}.items():
+            asked["parameters"] = {}
+            for key, present in asked.items():
                 if present is not None and command.get(key) not in (None, present):
                     raise InputError(
                         f"The task sets {key!r} of {amplifier.clamp.name()}, which cannot change "

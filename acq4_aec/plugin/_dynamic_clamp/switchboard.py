@@ -59,6 +59,8 @@ class Switchboard:
 class RoutedTask(Task):
     """The DAQ's task, whose channels go to the loop if its task has one, or one is running."""
 
+    st: Any
+
     def __init__(self, dev: Any, cmd: dict[str, Any], parentTask: Any) -> None:
         super().__init__(dev, cmd, parentTask)
         self._buffered = self.st

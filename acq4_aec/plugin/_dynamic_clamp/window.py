@@ -203,7 +203,7 @@ class ContinuousWindow(Qt.QWidget):
         self.bar.stop.setEnabled(not idle)
         show_flow(self.bar.state, *flow_words(self._host))
         job = self._worker.job
-        self.panel.show_progress(job and job.stage)
+        self.panel.show_progress(job.stage if job else None)
         if idle and not self._checker.busy and time.monotonic() >= self._due:
             self._check()
 

@@ -347,6 +347,8 @@ class Controller:
         self.seeds = drawn | {label: seed for label, seed in given.items() if seed is not None}
         self._stopped_by = ""
         self._set_factors(self._factors())
+        # The estimates of a copy that is running this sweep in another process.
+        self._reported: dict[int, tuple[float, float]] = {}
         if self._changes:
             self._changes = []
             self._take(self.mechanisms, frozenset())
@@ -369,10 +371,10 @@ class Controller:
         }
 
     def _set_factors(self, factors: Mapping[int, tuple[float, float]]) -> None:
-        self._cells = tuple(
-            replace(cell, **dict(zip(FACTORS, factors[k], strict=True))) if k in factors else cell
-            for k, cell in enumerate(self._cells)
-        )
+        cells = list(self._cells)
+        for k, (r, c) in factors.items():
+            cells[k] = replace(cells[k], resistance_factor=r, capacitance_factor=c)
+        self._cells = tuple(cells)
 
     def _carry_over(self, factors: Mapping[int, tuple[float, float]]) -> None:
         """Take the estimates with which a copy of this controller has ended its sweep."""
@@ -408,7 +410,7 @@ class Controller:
             One for each cell.
         """
         sites = list(self._electrodes)
-        for k, factors in self._factors().items():
+        for k, factors in (self._factors() | self._reported).items():
             sites[k] = replace(
                 sites[k], calibration=pipette_of(self.calibrations[k]).moved(*factors)
             )

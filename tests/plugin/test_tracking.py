@@ -9,7 +9,7 @@ from pytest import approx
 import acq4_aec as aec
 from acq4_aec.rigs import Course, VirtualRig
 from tests.plugin import loop, test_amplifiers
-from tests.plugin.host import column, entry, process_events, rms, run, step
+from tests.plugin.host import column, entry, process_events, rms, run, step, wait_until
 
 pytestmark = pytest.mark.slow
 dynamic, unpaced = loop.dynamic, loop.unpaced
@@ -113,3 +113,25 @@ def test_the_dock_tracks_and_the_next_sweep_goes_on_from_there(
     stored = loop.single(runner, storage)["Clamp1.ma"].read()
     assert dynamic.lastRun.electrode_resistances is None
     assert "electrode_changed" in [finding["code"] for finding in entry(stored)["findings"]]
+
+
+def test_a_continuous_run_tracks_and_its_sweeps_get_no_burst(
+    manager, folder, clamp, calibrated, amplifier, dynamic
+):
+    move(amplifier, course=Course(resistance=0.7))
+    dynamic.start([loop.STANDING], rate=1e4, settings={"track": True})
+    clamp.track = True
+    try:
+        wait_until(lambda: dynamic._host.loop.samples > 2000)
+        result = run(manager, step())
+        dynamic.update("shunt", g=3e-7)
+        limit = dynamic._host.loop.margins()[0].limit
+    finally:
+        clamp.track = False
+        dynamic.stop()
+    # 0.3 nA into the cell's 20 nS and the shunt's, through an electrode that has lost 21 MΩ.
+    assert np.ptp(column(result, "primary")[[140, 440]]) == approx(7.5e-3, abs=6e-4)
+    assert limit > 1.02 * clamp.calibration.max_conductance()
+    assert [e.resistance for e in clamp.history.estimates] == approx([49e6], rel=0.015)
+    whole = aec.load_run(folder["DynamicClamp_000"]["Clamp1.ma"].name())
+    np.testing.assert_array_equal(whole.replay().electrode_resistance, whole.electrode_resistance)

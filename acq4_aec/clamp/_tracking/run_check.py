@@ -65,7 +65,8 @@ def check_cells(run: ClampRun) -> dict[int, Finding]:
     judged = [k for k, s in enumerate(sites) if s.calibration and s.settings.compensation == "aec"]
     if not judged or not np.isfinite(run.voltages[:, 0]).all():
         return {}
-    engine, worst = Engine(mechanisms, sites, run.dt, loop, "dry"), {}
+    engine = Engine(mechanisms, sites, run.dt, loop, "dry")
+    worst: dict[int, _Stray] = {}
     for part, driven in _driven(run, engine, loop.latency):
         for k in judged:
             if (stray := _judge(run, engine, k, part, driven[k])) and stray.size > 1:

@@ -137,7 +137,8 @@ def _plain_network(calibration: Calibration) -> Network:
     in_cell = calibration.membrane_resistance > 0 and calibration.membrane_tau > 0
     model = Model(cell="compact" if in_cell else "none", bridge=(bridge or 0.0) > 0)
     count = kernel.lead + math.ceil((max(calibration.delay, 0.0) + _SETTLED * tau) / dt) + 4
-    times, measured = (np.arange(count) - kernel.lead) * dt, kernel.written_out(count).cumsum()
+    times = (np.arange(count, dtype=np.float64) - kernel.lead) * dt
+    measured = kernel.written_out(count).cumsum()
 
     def network(free: Array) -> Network:
         values = np.zeros(at.SIZE)

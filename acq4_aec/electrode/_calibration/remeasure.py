@@ -111,7 +111,7 @@ def burst(calibration: Calibration, room: float = math.inf, seed: int | None = N
     shape = np.kron(signs, np.repeat([1.0, -1.0], hold))
     own, whole = (response(k, shape, 0.0) for k in (calibration._electrode, calibration._full))
     swing = max(np.abs(own).max(), pipette.resistance / 2)
-    size = min(_BURST_SWING / swing, _BURST_MEMBRANE / max(np.std(whole - own), 1.0))
+    size = min(_BURST_SWING / swing, _BURST_MEMBRANE / max(float(np.std(whole - own)), 1.0))
     return min(size, _BURST_CURRENT, room) * np.pad(shape, (0, math.ceil(_REST / dt)))
 
 

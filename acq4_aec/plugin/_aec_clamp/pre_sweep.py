@@ -30,6 +30,7 @@ def remeasured(
     adapter, history = clamp.adapter, clamp.history
     rig = LiveRig(PreparedAmplifier(clamp, False, settings), lambda: clamp.dm.alreadyQuit)
     holding = adapter.holding("IC") + settings.own_holding
+    doubts: tuple[Finding, ...] = ()
     try:
         noise = burst(calibration, _HEADROOM * max(rig.current_limit - abs(holding), 0.0))
         try:
@@ -39,7 +40,7 @@ def remeasured(
         finally:
             if lift_bridge:
                 adapter.enable_bridge(True)
-        factors, doubts = after_burst(calibration, recording), ()
+        factors = after_burst(calibration, recording)
         history.note(calibration, factors)
     except AECError as error:
         message = f"The electrode could not be measured before this sweep. {error}"

@@ -11,6 +11,7 @@ from typing import Any
 from ..._progress import Progress
 from ...clamp._changes import Change
 from ...clamp._controller import Controller
+from ...clamp._engine.records import TRACKED
 from ...clamp._run import ClampRun
 from ...clamp._stability.gain_margin import Margin
 from .boards import Board, LoopError, with_level
@@ -64,7 +65,17 @@ class LiveLoop(Loop):
     def margins(self) -> tuple[Margin, ...]:
         """Return each cell's margin with the present values."""
         with self._changing:
+            self._report_electrodes()
             return self.controller.margins()
+
+    def _report_electrodes(self) -> None:
+        """Tell the twin where tracking has got to, so that it judges by the present electrodes."""
+        controller = self.controller
+        if controller._engine.trackers and (newest := self.live(-1)) and newest["time"].size:
+            controller._reported = {
+                k: tracker.pipette.factors(*(newest[f"{name}[{k}]"][-1] for name in TRACKED))
+                for k, tracker in controller._engine.trackers.items()
+            }
 
     @property
     def samples(self) -> int:
@@ -80,6 +91,7 @@ class LiveLoop(Loop):
         """Check a change, and have the loop make it. Return the time (s) from which it held."""
         with self._changing:
             watch, controller = self._running(), self.controller
+            self._report_electrodes()
             controller._require_safe(change, len(watch.ring) * controller.dt)
             if not controller._edits(change):
                 return len(watch.ring) * controller.dt

@@ -68,6 +68,13 @@ def test_ringing_that_makes_the_cell_fire_trips_in_time(left):
 
 
 @pytest.mark.slow
+def test_seconds_of_large_synaptic_currents_under_voltage_clamp_do_not_add_up_to_a_trip():
+    setup = setups()["sharp"]
+    seen = play(protocols(setup)["Voltage clamp"], setup, ordinary(setup)["EPSPs"][1], 0.03, 4, 55)
+    assert np.isnan(seen.delay)
+
+
+@pytest.mark.slow
 def test_a_lively_cell_hum_and_artefacts_do_not_trip():
     setup, loops = small_cell()
     for case in (case for cases in ordinary(setup).values() for case in cases):

@@ -140,9 +140,10 @@ def _evidence(c: Any) -> float:
     # Of a reading that the cell makes, the best fit must miss this share.
     foreign = c.foreign_sum / (c.foreign_sum + feedback)
     at_limit = c.clipped and (unstable or feedback > _UNDRIVEN * c.drive_sum)
-    if not (changed or at_limit) or missed >= _IGNORED * foreign * total:
+    # A spike blurs the fit, so a swing that has one counts in part between the two shares.
+    most = _IGNORED if c.watched < c.span else _UNANSWERED
+    if not (changed or at_limit) or missed >= most * foreign * total:
         return -_FORGIVEN
-    # Spikes blur the fit, so between the two a swing counts in part.
     answered = (_IGNORED - missed / (foreign * total)) / (_IGNORED - _UNANSWERED)
     return min(answered * (1 + _FORGIVEN) - _FORGIVEN, 1.0)
 

@@ -34,7 +34,7 @@ class Setup(NamedTuple):
 
 @cache
 def setups():
-    """The manual shows the first two. The guards were tuned on all but the last."""
+    """The manual shows the first two. The guards were tuned on all of them."""
     tree = VirtualRig("pyramidal")
     noisy = Amplifier(noise=2.5e-4, filter_cutoff=3e3, delay=5e-5)
     return {
@@ -60,6 +60,22 @@ def setups():
             5e-5,
         ),
     }
+
+
+def untuned():
+    """Two more trees behind a MultiClamp, of 84 and 131 pF. Tune no guard on them."""
+    return [
+        Setup(
+            Electrode(resistance=resistance, capacitance=capacitance),
+            Cell.from_morphology("pyramidal", tau=tau, scale=scale),
+            Amplifier.multiclamp(neutralisation=capacitance - 1e-12, filter_cutoff=cutoff),
+            dt,
+        )
+        for resistance, capacitance, tau, scale, cutoff, dt in (
+            (25e6, 5e-12, 0.025, 0.72, 4e3, 1e-4),
+            (9e6, 6e-12, 0.012, 0.9, 1e4, 5e-5),
+        )
+    ]
 
 
 @cache

@@ -9,7 +9,7 @@ import acq4_aec as aec
 from acq4_aec.clamp._engine import records as at
 
 from ._common import row
-from ._mishaps import ACCIDENTS, Mishap, calibration, ordinary, play, protocols, setups
+from ._mishaps import ACCIDENTS, Mishap, calibration, ordinary, play, protocols, setups, untuned
 
 ONSETS, AFTER = (0.0, 0.05), 0.25  # s
 SOUND = 0.5  # s for each ordinary case
@@ -44,6 +44,23 @@ def small_soma():
     loop = loop.replace(check_input=False, min_voltage=-1.0)
     lowest = play(loop, setup, ACCIDENTS[HARSHEST[0]], 0, 0.002).lowest
     yield row("After only two ticks of −2 nA at five times the gain", lowest * 1e3, "mV")
+
+
+def held_out():
+    """Yield the rows of every accident on the rigs that the guards were not tuned on."""
+    seen = np.array(
+        [
+            play(loop, setup, mishap, onset, 0.08, seed)[1:3]
+            for setup in untuned()
+            for loop in protocols(setup).values()
+            for mishap in ACCIDENTS.values()
+            for seed, onset in enumerate((0, 0.02, 0.033, 0.05, 0.071))
+        ]
+    )
+    outside = np.count_nonzero((seen[:, 0] < SAFE[0]) | (seen[:, 1] > SAFE[1]))
+    yield row(f"Out of range in {len(seen)} accidents on untuned rigs", outside, "runs", at_most=0)
+    yield row("Lowest true potential of those", seen.min() * 1e3, "mV")
+    yield row("Highest true potential of those", seen.max() * 1e3, "mV")
 
 
 def spike_times(truth, dt):
@@ -110,6 +127,7 @@ def rows(options, results=None):
         )
 
     yield from small_soma()
+    yield from held_out()
 
     sharp = setups()["sharp"]
     noise = protocols(sharp)["Noise"]

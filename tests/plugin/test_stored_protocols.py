@@ -31,6 +31,7 @@ def test_a_dynamic_clamp_task_gives_its_sequence(manager, dynamic, storage, tmp_
     for name, file in (("Clamp1", "run_v1_acq4.ma"), ("Partner", "sweep_v1_acq4_partner.ma")):
         dynamic.useCalibration(copy(file, folder), name)
     runner, _ = load_protocol(manager, path, loop.NAME)
-    runs = [aec.load_run(file.name()) for file in record(runner, storage)]
+    with pytest.warns(aec.AECWarning, match="start is at"):  # Its sweeps end before its step.
+        runs = [aec.load_run(file.name()) for file in record(runner, storage)]
     assert [run.conductances["gap"][-1] for run in runs] == [0, 1e-8, 4e-8]
     assert runs[0].voltages.shape == (2, 200)

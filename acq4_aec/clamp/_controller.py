@@ -32,7 +32,7 @@ from ._protocol import (
     mechanisms_to_list,
     protocol_parts,
 )
-from ._settings import FACTORS, joined, split
+from ._settings import FACTORS, joined, split_settings
 from ._slips import late_times, require_within_limit, unlikely_values
 from ._stability.finite_start import require_finite_start
 from ._stability.gain_margin import Margin
@@ -172,7 +172,7 @@ class Controller:
         """Build, and make every check but that of stability."""
         self.mechanisms = checked_mechanisms(mechanisms)
         self.calibrations, self.dt = _checked_calibrations(calibration)
-        self._loop, self._cells = split(settings, len(self.calibrations))
+        self._loop, self._cells = split_settings(settings, len(self.calibrations))
         self._electrodes = [
             LoopElectrode(*pair, self._loop.allow_unstable)
             for pair in zip(self.calibrations, self._cells, strict=True)
@@ -409,12 +409,12 @@ class Controller:
         tuple of Margin
             One for each cell.
         """
-        sites = list(self._electrodes)
+        electrodes = list(self._electrodes)
         for k, factors in (self._factors() | self._reported).items():
-            sites[k] = replace(
-                sites[k], calibration=pipette_of(self.calibrations[k]).moved(*factors)
+            electrodes[k] = replace(
+                electrodes[k], calibration=pipette_of(self.calibrations[k]).moved(*factors)
             )
-        return margins(self._worst, self.seeds, sites, self._loop.latency, duration)
+        return margins(self._worst, self.seeds, electrodes, self._loop.latency, duration)
 
     def require_stable(self, duration: float | None = None) -> None:
         """Raise `StabilityError` if any of the `margins` is exceeded, and `check_values`."""

@@ -72,8 +72,8 @@ def preview(
         The currents, conductances and variables over time.
     """
     checked = checked_mechanisms(mechanisms)
-    sites = [LoopElectrode(None, CellSettings())] * cells_needed(checked)
-    engine = Engine(checked, sites, positive("dt", dt), LoopSettings(), "dry")
+    electrodes = [LoopElectrode(None, CellSettings())] * cells_needed(checked)
+    engine = Engine(checked, electrodes, positive("dt", dt), LoopSettings(), "dry")
     return run_dry(engine, draw_seeds(checked), duration, voltage, times)
 
 

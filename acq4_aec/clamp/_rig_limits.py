@@ -11,7 +11,7 @@ from .._progress import Progress, silent
 from ..electrode._calibration.result import Calibration
 from ._controller import Controller
 from ._mechanisms.base import Mechanism
-from ._settings import CellSettings, joined, split
+from ._settings import CellSettings, joined, split_settings
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,7 +47,7 @@ class RigLimits:
 
         That depends on the sweep's length, so it is for the caller to call `require_stable`.
         """
-        loop, cells = split(dict(settings), len(calibrations))
+        loop, cells = split_settings(dict(settings), len(calibrations))
         if self.latency is not None:
             loop = replace(loop, latency=self.latency)
         imposed = joined(loop, [self._imposed_on(cell, k) for k, cell in enumerate(cells)])

@@ -184,8 +184,8 @@ class ClampRun:
     @property
     def time_at_limit(self) -> float:
         """For how long (s) the current of any cell was at its `max_current`."""
-        limits = self.protocol.get("settings", {}).get("max_current", CellSettings.max_current)
-        limits, total = np.reshape(limits, (-1, 1)) * (1 - 1e-9), 0.0
+        given = self.protocol.get("settings", {}).get("max_current", CellSettings.max_current)
+        limits, total = np.reshape(given, (-1, 1)) * (1 - 1e-9), 0.0
         for start, times in blocks(self.times):
             following = self.times[start + times.size : start + times.size + 1]
             steps = np.diff(times, append=following if following.size else times[-1] + self.dt)

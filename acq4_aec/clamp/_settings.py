@@ -114,7 +114,7 @@ def checked_windows(given: Any) -> tuple[tuple[float, float], ...]:
             f"not {reprlib.repr(given)}."
         )
     windows: list[tuple[float, float]] = []
-    for start, stop in sorted((float(a), float(b)) for a, b in pairs):
+    for start, stop in sorted(pairs.tolist()):
         if not 0 <= start < stop:
             raise InputError(
                 f"A blanking window is from {start:g} to {stop:g} s. Give its start and its stop, "
@@ -131,7 +131,9 @@ def checked_windows(given: Any) -> tuple[tuple[float, float], ...]:
     return tuple(windows)
 
 
-def split(settings: dict[str, Any], count: int) -> tuple[LoopSettings, tuple[CellSettings, ...]]:
+def split_settings(
+    settings: dict[str, Any], count: int
+) -> tuple[LoopSettings, tuple[CellSettings, ...]]:
     """Sort a Controller's keywords into the loop's settings and those of `count` cells."""
     shared, own = ([field.name for field in fields(kind)] for kind in (LoopSettings, CellSettings))
     cells: list[dict[str, Any]] = [{} for _ in range(count)]
@@ -153,7 +155,7 @@ def split(settings: dict[str, Any], count: int) -> tuple[LoopSettings, tuple[Cel
 
 
 def joined(loop: LoopSettings, cells: Sequence[CellSettings]) -> dict[str, Any]:
-    """Undo `split`. A value that all cells share is given once."""
+    """Undo `split_settings`. A value that all cells share is given once."""
     own = {name: [getattr(cell, name) for cell in cells] for name in vars(cells[0])}
     found = {k: v[0] if len(set(v)) == 1 else v for k, v in own.items()}
     found |= {**vars(loop), "blanking": [*map(list, loop.blanking)]}

@@ -72,7 +72,10 @@ def in_milliseconds(what: str, value: float) -> str:
 
 
 def require_within_limit(
-    dry: Engine, seeds: Mapping[str, int], sites: Sequence[LoopElectrode], duration: float | None
+    dry: Engine,
+    seeds: Mapping[str, int],
+    electrodes: Sequence[LoopElectrode],
+    duration: float | None,
 ) -> list[str]:
     """Raise if a current must stay at its limit until the loop trips, whatever the cell does.
 
@@ -80,8 +83,10 @@ def require_within_limit(
     Returns a description of each current that is far beyond its limit, but need not trip.
     """
     count = sample_count(min(duration or np.inf, horizon(dry)), dry.dt)
-    cells = [site.settings for site in sites]
-    rest = np.array([s.calibration.resting_potential if s.calibration else -0.065 for s in sites])
+    cells = [electrode.settings for electrode in electrodes]
+    rest = np.array(
+        [s.calibration.resting_potential if s.calibration else -0.065 for s in electrodes]
+    )
     rest = np.nan_to_num(rest, nan=-0.065) - [cell.junction_potential for cell in cells]
     slips = [w for k, p in dry.program.parts.items() for w in _millivolts(k, p.mechanism)]
     found = []

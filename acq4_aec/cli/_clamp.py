@@ -74,7 +74,7 @@ def _run(args: argparse.Namespace) -> int:
     from ..clamp import Controller
     from ..clamp._preview import cells_needed
     from ..clamp._protocol import protocol_parts
-    from ..clamp._settings import FACTORS, split
+    from ..clamp._settings import FACTORS, split_settings
     from ..io._files import existing_file
     from ..rigs import Loop
 
@@ -95,7 +95,7 @@ def _run(args: argparse.Namespace) -> int:
     settings |= {name: value for name, value in given.items() if value}
     settings["holding"] = one_each("holding", settings.get("holding", 0.0), count)
     settings["latency"] = int(args.timing == "hardware_timed")
-    split(settings, count)
+    split_settings(settings, count)
     board = make_board(args, settings["holding"])
     out = _output(args)
     plot = _options.plot_path(args, out)

@@ -175,7 +175,7 @@ def report_spikes_and_hum(measured: Measurement) -> list[Finding]:
                 "spiking",
                 "error" if lost > 0.85 else "warning" if lost > 0.7 else "info",
                 f"The cell fired {measured.spikes.size} spike(s), so {lost:.0%} of the recording "
-                "was left out, and the membrane's figures are not those of the cell at rest. "
+                "was left out, and the membrane's values are not those of the cell at rest. "
                 "For those, use weaker noise or hold the cell lower.",
             )
         )

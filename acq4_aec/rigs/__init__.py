@@ -11,7 +11,7 @@ from ._realtime.boards import (
     VirtualBoard,
 )
 from ._realtime.loop import Loop
-from ._simulator.cell import Background, Cell, Dendrite, HCurrent
+from ._simulator.cell import Background, Cell, Dendrite, SomaticH
 from ._simulator.closed_loop import closed_loop
 from ._simulator.discontinuous import DiscontinuousClamp
 from ._simulator.parts import Amplifier, Course, Electrode
@@ -26,7 +26,6 @@ __all__ = [
     "Dendrite",
     "DiscontinuousClamp",
     "Electrode",
-    "HCurrent",
     "Headstage",
     "Input",
     "Loop",
@@ -35,6 +34,7 @@ __all__ = [
     "NIBoard",
     "Output",
     "SimulatedSweep",
+    "SomaticH",
     "UnsafeOutputError",
     "VirtualBoard",
     "VirtualRig",

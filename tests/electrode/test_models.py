@@ -10,7 +10,7 @@ from acq4_aec.electrode._circuit import Circuit as Modes
 from acq4_aec.electrode._full_kernel import measure
 from acq4_aec.electrode._models import network as at
 from acq4_aec.electrode._models.likelihood import Likelihood
-from acq4_aec.electrode._models.network import Batch, Model, Network
+from acq4_aec.electrode._models.network import Batch, Network, Structure
 from acq4_aec.io._stored.circuit_v1 import upgraded
 from tests.electrode.circuits import Circuit, white
 from tests.electrode.trees import FEEDBACK, LEAD, Shape, TreeCircuit, soma_modes
@@ -31,7 +31,7 @@ def pair(**parts):
     """An independent circuit, and the network with the same parts."""
     truth = TreeCircuit(two_compartments(), delay=7e-6, **parts)
     amplifier = "multiclamp" if truth.lead else "ideal"
-    model = Model(
+    model = Structure(
         truth.sections, "two_compartments", amplifier, 4, bool(truth.command_tau), bool(truth.h)
     )
     input_resistance = truth.modes[0].sum()

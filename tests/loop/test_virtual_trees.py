@@ -5,14 +5,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from acq4_aec.rigs import Amplifier, Course, HCurrent, VirtualBoard, VirtualRig
+from acq4_aec.rigs import Amplifier, Course, SomaticH, VirtualBoard, VirtualRig
 
 
 @pytest.mark.slow
 def test_the_board_runs_the_same_circuit_as_the_rig(loop):
     def make():
         rig = VirtualRig("pyramidal", amplifier=Amplifier.multiclamp(noise=0, neutralisation=4e-12))
-        rig.cell = replace(rig.cell, h_current=HCurrent())
+        rig.cell = replace(rig.cell, h_current=SomaticH())
         course = Course(times=[0.05, 0.1], resistance=[1, 1.5], capacitance=[1, 1.2])
         rig.electrode = replace(rig.electrode, course=course)
         return rig

@@ -8,7 +8,7 @@ import pytest
 import acq4_aec as aec
 from acq4_aec._acq4_config.read_protocol import read_protocol
 from acq4_aec.clamp._protocol import protocol_parts
-from acq4_aec.clamp._settings import split
+from acq4_aec.clamp._settings import split_settings
 from acq4_aec.io._registry import calibration_in
 from acq4_aec.io._stored.analysis import load_record
 
@@ -30,7 +30,7 @@ def copy(name, folder):
 def open_protocol(path):
     """Do all that a Controller does with a protocol file before it compiles."""
     mechanisms, settings = protocol_parts(read_protocol(path), path.parent)
-    return mechanisms, split(settings, 1)
+    return mechanisms, split_settings(settings, 1)
 
 
 def openers(name):

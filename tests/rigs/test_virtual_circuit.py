@@ -9,7 +9,7 @@ from scipy.integrate import solve_ivp
 from scipy.special import expit, exprel
 
 from acq4_aec import stimuli
-from acq4_aec.rigs import Amplifier, Background, Cell, Dendrite, Electrode, HCurrent, VirtualRig
+from acq4_aec.rigs import Amplifier, Background, Cell, Dendrite, Electrode, SomaticH, VirtualRig
 from acq4_aec.rigs._simulator.parts import MULTICLAMP
 from tests.rigs.reference import circuit, response
 
@@ -90,7 +90,7 @@ def test_a_sweep_starts_at_steady_state(holding, spiking, realistic):
         amplifier=Amplifier(noise=0, bridge=2e7, neutralisation=5e-13, delay=3.3e-4, soft_limit=1),
     )
     if realistic:
-        rig.cell = replace(rig.cell, tree=TREE["tree"], h_current=HCurrent())
+        rig.cell = replace(rig.cell, tree=TREE["tree"], h_current=SomaticH())
         rig.amplifier = replace(rig.amplifier, **MULTICLAMP, command_tau=3e-5)
     sweep = rig.simulate(np.full(2000, holding), 1e-4, holding)
     assert np.ptp(sweep.recording.voltage) < 1e-9
@@ -167,7 +167,7 @@ def test_the_h_current_sags_and_rebounds_as_an_ode_solver_has_it(preset):
     rig = VirtualRig(preset)
     g = 3 / rig.cell.input_resistance
     a, b = circuit(rig.electrode, rig.cell, rig.amplifier)
-    rig.cell = replace(rig.cell, h_current=HCurrent(conductance=g, tau=0.03))
+    rig.cell = replace(rig.cell, h_current=SomaticH(conductance=g, tau=0.03))
     amplitude = -0.025 / rig.cell.input_resistance
 
     def slopes(_, y, current):  # deflections from -70 mV, then the gate

@@ -29,13 +29,13 @@ from .white_noise import drowned
 
 
 @dataclass(frozen=True)
-class _Synapse:
+class _NoisyConductance:
     mean: float
     sd: float
     tau: float
     reversal: float
 
-    def clipped(self) -> _Synapse:
+    def clipped(self) -> _NoisyConductance:
         """The moments that are left once negative values are set to zero."""
         if not self.sd:
             return self
@@ -44,7 +44,9 @@ class _Synapse:
         first, second = z * above + density, (z * z + 1) * above + z * density
         sd = self.sd * math.sqrt(second - first**2) if z < 8 else self.sd
         # Short steps keep their size while above zero, which fixes the high-frequency power.
-        return _Synapse(self.sd * first, sd, self.tau * (sd / self.sd) ** 2 / above, self.reversal)
+        return _NoisyConductance(
+            self.sd * first, sd, self.tau * (sd / self.sd) ** 2 / above, self.reversal
+        )
 
     def power(self, frequencies: Array, dt: float) -> Array:
         """The one-sided spectrum (S²/Hz) of the sampled Ornstein-Uhlenbeck process."""
@@ -114,8 +116,8 @@ def check_conductance_noise(
     if not (sigma_e or sigma_i):
         raise InputError("sigma_e and sigma_i are both zero, so there is no noise to check.")
     synapses = [
-        _Synapse(ge0, sigma_e, tau_e, reversal_e),
-        _Synapse(gi0, sigma_i, tau_i, reversal_i),
+        _NoisyConductance(ge0, sigma_e, tau_e, reversal_e),
+        _NoisyConductance(gi0, sigma_i, tau_i, reversal_i),
     ]
     synapses = [synapse.clipped() if clipped else synapse for synapse in synapses]
     total = cell.leak + sum(synapse.mean for synapse in synapses)
@@ -164,7 +166,9 @@ def check_conductance_noise(
     return through(chain, recording, check)
 
 
-def _mean(cell: PassiveCell, synapses: list[_Synapse], total: float, holding: float) -> float:
+def _mean(
+    cell: PassiveCell, synapses: list[_NoisyConductance], total: float, holding: float
+) -> float:
     # A conductance is high just when it has cut its own driving force, so it counts for less:
     # <δg δV> = σ² (E - V) / Y(1 / τ), where Y is the admittance with the mean conductances.
     added = total - cell.leak
@@ -179,7 +183,11 @@ def _mean(cell: PassiveCell, synapses: list[_Synapse], total: float, holding: fl
 
 
 def _spectra(
-    response: Response, synapses: list[_Synapse], mean: float, latency: int, frequencies: Array
+    response: Response,
+    synapses: list[_NoisyConductance],
+    mean: float,
+    latency: int,
+    frequencies: Array,
 ) -> tuple[Array, Array]:
     """Each synapse's share of the reading's power (V²/Hz), and the loop's gain for noise."""
     impedance = response.at(frequencies) * np.exp(-2j * np.pi * frequencies * latency * response.dt)

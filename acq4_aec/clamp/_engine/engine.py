@@ -73,32 +73,32 @@ class Engine:
     def __init__(
         self,
         mechanisms: tuple[Mechanism, ...],
-        sites: Sequence[LoopElectrode],
+        electrodes: Sequence[LoopElectrode],
         dt: float,
         settings: LoopSettings,
         mode: str = "loop",
     ) -> None:
-        self.dt, self._sites, self._settings = dt, sites, settings
+        self.dt, self._electrodes, self._settings = dt, electrodes, settings
         self.program = make_program(mechanisms)
         self._worst, dry = mode == "worst", mode in ("dry", "worst")
-        self.holding = np.array([site.settings.holding for site in sites])
+        self.holding = np.array([electrode.settings.holding for electrode in electrodes])
         self.trackers = {
-            k: Tracker(site.calibration, site.settings, settings.latency)
-            for k, site in enumerate(sites)
-            if settings.track and mode == "loop" and site.calibration is not None
+            k: Tracker(electrode.calibration, electrode.settings, settings.latency)
+            for k, electrode in enumerate(electrodes)
+            if settings.track and mode == "loop" and electrode.calibration is not None
         }
-        self.columns = columns(self.program, len(sites), bool(self.trackers))
-        self.raw, self.currents = np.zeros(len(sites)), self.holding.copy()
+        self.columns = columns(self.program, len(electrodes), bool(self.trackers))
+        self.raw, self.currents = np.zeros(len(electrodes)), self.holding.copy()
         self.row = np.zeros(len(self.columns))
         self._constant: list[Array] = []  # kept alive for the addresses that point into them
         self._changing: list[np.ndarray] = [self.currents, self.row]
         self._fill_values()
-        self._cells = np.zeros(len(sites), at.CELL)
-        for k, (cell, site) in enumerate(zip(self._cells, sites, strict=True)):
+        self._cells = np.zeros(len(electrodes), at.CELL)
+        for k, (cell, electrode) in enumerate(zip(self._cells, electrodes, strict=True)):
             least = self.trackers[k].grid.size if k in self.trackers else 2
-            self._fill_electrode(cell, site, least, compensated=mode == "loop")
-            self._fill_limits(cell, site, dry)
-            self._fill_guards(cell, site, mode)
+            self._fill_electrode(cell, electrode, least, compensated=mode == "loop")
+            self._fill_limits(cell, electrode, dry)
+            self._fill_guards(cell, electrode, mode)
         self._head = np.zeros(1, at.HEAD)
         self.head, self.handle = self._head[0], self._head.ctypes.data
         self.address = entries().step.address
@@ -195,7 +195,7 @@ class Engine:
 
     def _parameters(self, label: str, mechanism: Mechanism) -> dict[str, Any]:
         values = dict(mechanism.parameters)
-        tuned = mechanism._fitted(self._sites[mechanism.cell], self._settings.latency)
+        tuned = mechanism._fitted(self._electrodes[mechanism.cell], self._settings.latency)
         values = {k: tuned.get(k) if v is None else v for k, v in values.items()}
         if self._worst:
             values |= mechanism._worst_case()
@@ -224,19 +224,19 @@ class Engine:
         return line
 
     def _fill_electrode(
-        self, cell: Any, site: LoopElectrode, least: int, compensated: bool
+        self, cell: Any, electrode: LoopElectrode, least: int, compensated: bool
     ) -> None:
         kernel, circuit = Kernel(np.zeros(2), self.dt), None
-        if compensated and site.calibration is not None:
-            kernel = loop_kernel(site.calibration, site.settings.compensation)
-            if site.settings.compensation == "aec" and site.calibration._circuit:
-                circuit = Circuit.from_dict(site.calibration._circuit)
+        if compensated and electrode.calibration is not None:
+            kernel = loop_kernel(electrode.calibration, electrode.settings.compensation)
+            if electrode.settings.compensation == "aec" and electrode.calibration._circuit:
+                circuit = Circuit.from_dict(electrode.calibration._circuit)
         size = max(kernel.taps.size, least)
         taps = kernel.written_out(size)
         if not self._settings.latency:  # this tick's current is not out yet: the last one stands
             taps = np.concatenate([[taps[0] + taps[1]], taps[2:]])
         capacity = _CROWDING * (size + 4)
-        levels = np.full(2 * capacity, site.settings.holding)
+        levels = np.full(2 * capacity, electrode.settings.holding)
         onsets = np.tile(-np.arange(capacity, dtype=float) - (size - taps.size), 2)
         self._changing += [levels, onsets]
         at.assign(
@@ -256,8 +256,8 @@ class Engine:
             log_decay=math.log(max(kernel.decay, 1e-300)),
         )
 
-    def _fill_limits(self, cell: Any, site: LoopElectrode, dry: bool) -> None:
-        settings = site.settings
+    def _fill_limits(self, cell: Any, electrode: LoopElectrode, dry: bool) -> None:
+        settings = electrode.settings
         at.assign(
             cell,
             holding=0.0 if dry else settings.holding,
@@ -272,19 +272,19 @@ class Engine:
             blank_above=min(max(settings.max_voltage, HIGHEST_SAFE), HIGHEST_SPIKE),
         )
 
-    def _fill_guards(self, cell: Any, site: LoopElectrode, mode: str) -> None:
+    def _fill_guards(self, cell: Any, electrode: LoopElectrode, mode: str) -> None:
         model, fit = np.zeros(at.MODEL_SIZE), np.zeros(at.FIT_SIZE)
         self._changing += [model, fit]
         at.assign(cell, model=model.ctypes.data, fit=fit.ctypes.data, heading=1.0, dt=self.dt)
         cell["early"] = model[at.TAPS :].ctypes.data
-        if site.calibration is None or mode not in ("loop", "ideal"):
+        if electrode.calibration is None or mode not in ("loop", "ideal"):
             return
-        settings = site.settings
+        settings = electrode.settings
         model[:], fields = guard_model(
-            site.calibration, settings.compensation, self._settings.latency
+            electrode.calibration, settings.compensation, self._settings.latency
         )
         model[at.STATES : at.STATES + at.MODES] = settings.holding
-        rest = site.calibration.resting_potential - settings.junction_potential
+        rest = electrode.calibration.resting_potential - settings.junction_potential
         at.assign(
             cell, **fields, rest=rest, trusted=settings.holding, good_current=settings.holding
         )

@@ -186,9 +186,9 @@ class Mechanism:
         """
         return {}
 
-    def _fitted(self, site: LoopElectrode, latency: int) -> Mapping[str, float]:
+    def _fitted(self, electrode: LoopElectrode, latency: int) -> Mapping[str, float]:
         """`_tuned`, for a kind that needs to know more of its loop. It may refuse the loop."""
-        return self._tuned(site.calibration, site.stability(latency)[0])
+        return self._tuned(electrode.calibration, electrode.stability(latency)[0])
 
     def _worst_case(self) -> Mapping[str, object]:
         """Return parameters that stand for the most conductance that a run can bring it to."""

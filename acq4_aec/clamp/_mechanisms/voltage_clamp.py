@@ -49,18 +49,18 @@ class VoltageClamp(Model):
         Parameter("lag", "s", None, "By which the reading follows the model.", 0.0, 0.1),
     )
 
-    def _fitted(self, site: LoopElectrode, latency: int) -> Mapping[str, float]:
-        calibration, given = site.calibration, self._values
+    def _fitted(self, electrode: LoopElectrode, latency: int) -> Mapping[str, float]:
+        calibration, given = electrode.calibration, self._values
         if calibration is None:
             return {}
         if not calibration.membrane_resistance > 0 or not calibration.membrane_tau > 0:
             raise InputError("VoltageClamp found no cell in the calibration. Calibrate in a cell.")
-        dt, limit = calibration.dt, site.stability(latency)[0]
-        response = loop_response(calibration, site.settings.compensation, latency)
+        dt, limit = calibration.dt, electrode.stability(latency)[0]
+        response = loop_response(calibration, electrode.settings.compensation, latency)
         leak = 1 / calibration.membrane_resistance
         whole = calibration.membrane_tau * leak
         # The noise of the reading must leave most of the current's range free.
-        quiet = site.settings.max_current / (6 * max(calibration.noise, 1e-6))
+        quiet = electrode.settings.max_current / (6 * max(calibration.noise, 1e-6))
         gain = _extreme(given["gain"], max, min(_SHARE * limit, whole / _QUICKEST, quiet))
         slower = 1.0
         for _ in range(20):
@@ -76,7 +76,7 @@ class VoltageClamp(Model):
         capacitance = _extreme(given["capacitance"], min, max(capacitance, least))
         # A gain above the limit is refused with the other conductances, and in their words.
         rings = gain <= limit and margin < _LEAST_MARGIN
-        if (rings or capacitance < least) and not site.allow_unstable:
+        if (rings or capacitance < least) and not electrode.allow_unstable:
             raise StabilityError(
                 f"VoltageClamp would oscillate with gain {gain * 1e9:.4g} nS, integral_time "
                 f"{time * 1e3:.3g} ms and capacitance {capacitance * 1e12:.4g} pF. Leave them to "

@@ -34,7 +34,7 @@ _MOST_LEAK = 5.0  # how many times its calibrated conductance a busy cell may ha
 def margins(
     engine: Engine,
     seeds: Mapping[str, int],
-    sites: Sequence[LoopElectrode],
+    electrodes: Sequence[LoopElectrode],
     latency: int,
     duration: float | None,
 ) -> tuple[Margin, ...]:
@@ -43,7 +43,7 @@ def margins(
     count = sample_count(horizon(engine) if duration is None else duration, dt)
     stride = _STRIDE if program.gated and not program.coupled else 1
     followed = [
-        _Tally(sites, stride * dt).of(_loads(engine, seeds, [v], -(-count // stride), stride))
+        _Tally(electrodes, stride * dt).of(_loads(engine, seeds, [v], -(-count // stride), stride))
         for v in (_FOLLOWED if program.gated else _FOLLOWED[1:2])
     ]
     tallies = list(followed)
@@ -52,24 +52,24 @@ def margins(
         lively = np.interp(np.arange(0, times[-1] - dt / 2, dt), times, potentials)
         length = max(count, lively.size) if _changes_in_time(engine) else 3 * lively.size
         for voltages, size in [(lively, length), *(([v], 1) for v in _GLANCED)]:
-            tallies.append(_Tally(sites, dt).of(_loads(engine, seeds, voltages, size, 1)))
+            tallies.append(_Tally(electrodes, dt).of(_loads(engine, seeds, voltages, size, 1)))
     mechanisms = [part.mechanism for part in program.parts.values()]
     found, clamped = [], {each.cell for each in mechanisms if each.kind == "VoltageClamp"}
-    for k, site in enumerate(sites):
+    for k, electrode in enumerate(electrodes):
         # Regenerative currents are unstable only in between, and stop by themselves at the ends.
         possible = max(followed[0].growth[0, k], followed[-1].growth[0, k]) > _RUNAWAY
         certain = min(tally.growth[1, k] for tally in followed) > _RUNAWAY
         peak = float(max(0.0, *(tally.peak[k] for tally in tallies)))
         lowest = float(min(tally.lowest[k] for tally in tallies))
         # A voltage clamp's gain is no conductance that the cell is meant to get.
-        largest, calibration = max(peak, -lowest) * (k not in clamped), site.calibration
+        largest, calibration = max(peak, -lowest) * (k not in clamped), electrode.calibration
         found.append(
             Margin(
                 peak=peak,
                 steady=float(max(tally.total[k] / tally.count for tally in followed)),
                 lowest=lowest,
-                limit=site.stability(latency)[0],
-                leak=_membrane(site)[0],
+                limit=electrode.stability(latency)[0],
+                leak=_membrane(electrode)[0],
                 runaway="certain" if certain else "possible" if possible else "",
                 error=calibration.conductance_error(largest) if calibration else 0.0,
             )
@@ -136,12 +136,12 @@ class _Tally:
     0) and at its leakiest (row 1).
     """
 
-    def __init__(self, sites: Sequence[LoopElectrode], step: float) -> None:
-        cells = len(sites)
+    def __init__(self, electrodes: Sequence[LoopElectrode], step: float) -> None:
+        cells = len(electrodes)
         self.peak, self.lowest = np.full(cells, -np.inf), np.full(cells, np.inf)
         self.total, self.count = np.zeros(cells), 0
         self.growth, self._grown = np.zeros((2, cells)), np.zeros((2, cells))
-        self._membranes, self._step = [_membrane(site) for site in sites], step
+        self._membranes, self._step = [_membrane(electrode) for electrode in electrodes], step
 
     def of(self, blocks: Iterator[Array]) -> _Tally:
         for loads in blocks:
@@ -160,9 +160,9 @@ class _Tally:
         self.growth[at], self._grown[at] = max(self.growth[at], risen.max()), risen[-1]
 
 
-def _membrane(site: LoopElectrode) -> tuple[float, float]:
+def _membrane(electrode: LoopElectrode) -> tuple[float, float]:
     """The cell's conductance (S) and capacitance (F). Without a cell nothing can run away."""
-    calibration = site.calibration
+    calibration = electrode.calibration
     if (
         calibration is None
         or not min(calibration.membrane_resistance, calibration.membrane_tau) > 0

@@ -23,7 +23,7 @@ from ...electrode._calibration.remeasure import remeasure
 from ...electrode._compensation import response
 from .._engine.engine import Engine, LoopElectrode
 from .._protocol import protocol_parts
-from .._settings import CellSettings, split
+from .._settings import CellSettings, split_settings
 from .._stability.gain_margin import TOLERATED_ERROR
 
 if TYPE_CHECKING:
@@ -60,12 +60,14 @@ def check_cells(run: ClampRun) -> dict[int, Finding]:
     if tracked or mode == "ideal electrode" or len(run) < _FEWEST or run.times[0]:
         return {}
     mechanisms, settings = protocol_parts(run.protocol)
-    loop, cells = split({**settings, "allow_unstable": True}, len(run.calibrations))
-    sites = [LoopElectrode(*pair, True) for pair in zip(run.calibrations, cells, strict=True)]
-    judged = [k for k, s in enumerate(sites) if s.calibration and s.settings.compensation == "aec"]
+    loop, cells = split_settings({**settings, "allow_unstable": True}, len(run.calibrations))
+    electrodes = [LoopElectrode(*pair, True) for pair in zip(run.calibrations, cells, strict=True)]
+    judged = [
+        k for k, s in enumerate(electrodes) if s.calibration and s.settings.compensation == "aec"
+    ]
     if not judged or not np.isfinite(run.voltages[:, 0]).all():
         return {}
-    engine = Engine(mechanisms, sites, run.dt, loop, "dry")
+    engine = Engine(mechanisms, electrodes, run.dt, loop, "dry")
     worst: dict[int, _Stray] = {}
     for part, driven in _driven(run, engine, loop.latency):
         for k in judged:
@@ -75,7 +77,7 @@ def check_cells(run: ClampRun) -> dict[int, Finding]:
         k: Finding(
             "electrode_changed",
             "warning",
-            f"{f'Cell {k}: ' * (len(sites) > 1)}{stray.words} Calibrate again, or track the "
+            f"{f'Cell {k}: ' * (len(electrodes) > 1)}{stray.words} Calibrate again, or track the "
             "electrode.",
         )
         for k, stray in sorted(worst.items())

@@ -24,7 +24,7 @@ _MIN_SAMPLES = 100  # a judgement of the fewest from which a fit says anything
 
 
 @dataclass(frozen=True)
-class Change:
+class ElectrodeChange:
     """A change in the electrode: of resistance (Ω) and of time constant (s), with their errors."""
 
     resistance: float
@@ -60,14 +60,14 @@ def departures(
     return np.array([*rows, np.ones(passed.size)])
 
 
-def fit_change(signals: Array, residual: Array, electrode_tau: float, dt: float) -> Change:
+def fit_change(signals: Array, residual: Array, electrode_tau: float, dt: float) -> ElectrodeChange:
     """Regress a whitened residual on whitened `departures`."""
     solution = regress(signals, residual)
     # passed - slowed is about τ times the derivative of passed: a change of time constant.
     sums = np.array([[1.0, 1.0], [-max(electrode_tau, dt / 2), 0.0]])
     values = sums @ solution.values[:2]
     errors = np.sqrt(np.diag(solution.covariance(sums)))
-    return Change(values[0], errors[0], values[1], errors[1])
+    return ElectrodeChange(values[0], errors[0], values[1], errors[1])
 
 
 def whitened(whitener: Array, rows: Array, valid: Mask) -> Array:
@@ -83,7 +83,7 @@ def comparable(calibration: Calibration, recording: Recording) -> bool:
     return same_scan and not calibration.mismatches(recording.dt, path)
 
 
-def change_since(calibration: Calibration, recording: Recording) -> Change | None:
+def change_since(calibration: Calibration, recording: Recording) -> ElectrodeChange | None:
     """Measure a raw sweep against the kernel of `calibration`; None if it cannot tell.
 
     Two calibrations of one electrode may divide the same kernel differently between pipette and
@@ -147,7 +147,9 @@ def check_sweep(calibration: Calibration, recording: Recording) -> tuple[Finding
     return tuple(findings)
 
 
-def describe(change: Change, resistance: float, tau: float, dt: float, *, share: float) -> str:
+def describe(
+    change: ElectrodeChange, resistance: float, tau: float, dt: float, *, share: float
+) -> str:
     """Put a change in words if it is both certain and over `share` of the resistance."""
     if abs(change.resistance) > max(share * abs(resistance), 5e5, 5 * change.resistance_error):
         return (

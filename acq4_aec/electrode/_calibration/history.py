@@ -42,7 +42,7 @@ class HistoryEntry:
     change: float | None = None
 
 
-class Estimate(NamedTuple):
+class TrackedElectrode(NamedTuple):
     """An electrode as tracking or a burst left it, on the scale of `HistoryEntry.followed`."""
 
     time: float  # s since 1970
@@ -71,7 +71,7 @@ class History:
         self._questioned: dict[float, Finding] = {}
         self._links: dict[tuple[object, ...], _Link] = {}  # the latest for each kind of path
         self._factors: dict[float, tuple[float, float]] = {}  # also by the measurement's time
-        self._estimates: deque[Estimate] = deque(maxlen=_ESTIMATES_KEPT)
+        self._estimates: deque[TrackedElectrode] = deque(maxlen=_ESTIMATES_KEPT)
 
     @property
     def entries(self) -> tuple[HistoryEntry, ...]:
@@ -79,7 +79,7 @@ class History:
             return tuple(self._entries)
 
     @property
-    def estimates(self) -> tuple[Estimate, ...]:
+    def estimates(self) -> tuple[TrackedElectrode, ...]:
         with self._lock:
             return tuple(self._estimates)
 
@@ -91,7 +91,7 @@ class History:
         tau = calibration.electrode_tau * factors[0] * factors[1]
         with self._lock:
             self._factors[calibration.created] = factors
-            self._estimates.append(Estimate(time.time(), resistance, tau))
+            self._estimates.append(TrackedElectrode(time.time(), resistance, tau))
 
     def factors(self, calibration: Calibration) -> tuple[float, float]:
         """Return what was last noted for `calibration`, from which the next sweep starts."""

@@ -19,7 +19,7 @@ from ..._findings import Finding
 from .._circuit import Circuit
 from .._kernel import Kernel
 from .._models import network as at
-from .._models.network import Model, Network, stored_circuit
+from .._models.network import Network, Structure, stored_circuit
 from .result import Calibration
 
 # The factors on the calibrated values that are followed. An electrode that has gone further has
@@ -135,7 +135,7 @@ def _plain_network(calibration: Calibration) -> Network:
     kernel, dt, bridge = calibration._electrode, calibration.dt, calibration.signal_path.bridge
     resistance, tau = kernel.resistance + (bridge or 0.0), max(calibration.electrode_tau, dt / 10)
     in_cell = calibration.membrane_resistance > 0 and calibration.membrane_tau > 0
-    model = Model(cell="compact" if in_cell else "none", bridge=(bridge or 0.0) > 0)
+    model = Structure(cell="compact" if in_cell else "none", bridge=(bridge or 0.0) > 0)
     count = kernel.lead + math.ceil((max(calibration.delay, 0.0) + _SETTLED * tau) / dt) + 4
     times = (np.arange(count, dtype=np.float64) - kernel.lead) * dt
     measured = kernel.written_out(count).cumsum()

@@ -188,7 +188,7 @@ def _changing(found: Separation, signals: Array, residual: Array) -> list[Findin
     ]
     for index, early in enumerate(changes):
         for late in changes[:index:-1]:
-            difference = drift.Change(
+            difference = drift.ElectrodeChange(
                 late.resistance - early.resistance,
                 np.hypot(late.resistance_error, early.resistance_error),
                 late.tau - early.tau,

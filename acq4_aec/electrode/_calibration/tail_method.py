@@ -45,7 +45,7 @@ def by_tail(
         count = lead + round(tail_start / dt)
     if plain is not None:
         taps, count, lead = toeplitz_kernel(plain, taps.size - lead), count - lead, 0
-    found = split(Kernel(taps, dt, lead=lead), count)
+    found = split_kernel(Kernel(taps, dt, lead=lead), count)
     if found is None:
         return None
     # The true kernel has a tail of about -Re Cp / Cm, which this criterion takes to be zero.
@@ -58,7 +58,7 @@ def by_tail(
     )
 
 
-def split(full: Kernel, count: int) -> Separation | None:
+def split_kernel(full: Kernel, count: int) -> Separation | None:
     """Find the membrane resistance that leaves the electrode nothing after `count` taps."""
     taps, dt = full.taps, full.dt
     count = int(np.clip(count, full.lead + 1, taps.size - _MIN_TAIL))

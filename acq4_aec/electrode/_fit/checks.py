@@ -116,7 +116,7 @@ def beside_reference(
 
 def changed(windows: Sequence[Window], chain: Chain) -> list[Finding]:
     """Report an electrode that changed between these windows."""
-    found = [w.figures.electrode_resistance for w in windows if not w.problem] or [np.nan]
+    found = [w.passive.electrode_resistance for w in windows if not w.problem] or [np.nan]
     low, high = min(found) + chain.added_resistance, max(found) + chain.added_resistance
     message = (
         "The electrode or the amplifier's settings changed, and each window is compensated with "

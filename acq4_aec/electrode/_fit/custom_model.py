@@ -85,7 +85,7 @@ class CircuitModel(FitModel):
             seen -= chain.bridge * (np.convolve(held - held[0], weights)[: held.size] + held[0])
         return advanced(seen, -first)[::parts] + chain.unmodelled_response(current)
 
-    def figures(self, values: Array, holding: float) -> PassiveParameters:
+    def passive(self, values: Array, holding: float) -> PassiveParameters:
         n = self._size
         slopes = self._at_rest(values, holding)[1][2 * n + 3 :][: (n + 2) * (n + 1)]
         slopes = slopes.reshape(n + 2, n + 1)

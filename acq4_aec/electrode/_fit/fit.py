@@ -253,7 +253,7 @@ def _fit_together(
     if chosen != "auto":
         chain = chain.of_no_resistance()
         model = Ladder(chosen, reference.network) if isinstance(chosen, str) else chosen
-    shared = automatic.figures(np.zeros(4), 0.0)
+    shared = automatic.passive(np.zeros(4), 0.0)
     # Without a cell, a chosen model starts from one that is too small to matter.
     starts = model.start(PassiveParameters(*shared[:2], shared[2] or 1e5, shared[3] or 0.01))
 
@@ -314,7 +314,7 @@ def _beside_reference(
     basis = [w for w, used in zip(windows, measured, strict=True) if used and not w.problem] or good
     if not basis:
         return list(windows), []
-    own = float(np.median([window.figures.electrode_resistance for window in basis]))
+    own = float(np.median([window.passive.electrode_resistance for window in basis]))
     own -= reference.chain.bridge
     automatic = shared.electrode_resistance + reference.chain.added_resistance
     doubt = math.hypot(own - automatic, reference.error)

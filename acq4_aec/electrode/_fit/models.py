@@ -52,8 +52,8 @@ class FitModel(ABC):
         """
 
     @abstractmethod
-    def figures(self, values: Array, holding: float) -> PassiveParameters:
-        """Return the usual figures, for small signals about a `holding` current."""
+    def passive(self, values: Array, holding: float) -> PassiveParameters:
+        """Return the usual values, for small signals about a `holding` current."""
 
     @abstractmethod
     def parameters(self, values: Array) -> dict[str, float]:
@@ -61,7 +61,7 @@ class FitModel(ABC):
 
     def spike_lag(self, values: Array, holding: float) -> float:
         """Mean lag (s) with which the electrode passes on the cell's own potential."""
-        return self.figures(values, holding).electrode_tau
+        return self.passive(values, holding).electrode_tau
 
     def describe(self) -> object:
         """Return what is needed to make this model again, as built-in values."""
@@ -82,7 +82,7 @@ class NetworkModel(FitModel):
         amplitudes = circuit.electrode if electrode else circuit.resistances
         return through(circuit, amplitudes, chain, current, dt)
 
-    def figures(self, values: Array, holding: float) -> PassiveParameters:
+    def passive(self, values: Array, holding: float) -> PassiveParameters:
         network = self.network(values)
         sizes = network.sizes
         tau_m, soma, branches = sizes[at.TAU_M], sizes[at.SOMA], sizes[at.BRANCHES]
@@ -171,6 +171,6 @@ class Ladder(NetworkModel):
         return _physical(self._model, whole)
 
 
-def _physical(model: at.Model, values: Array) -> Network:
+def _physical(model: at.Structure, values: Array) -> Network:
     values[at.TAU_M] = min(values[at.TAU_M], math.log(_LONGEST_MEMBRANE))
     return Network(model, values)

@@ -78,7 +78,7 @@ class ElectrodeFit:
     def electrode_resistance(self) -> Array:
         """Re (Ω), net of any bridge balance."""
         return (
-            self._series([w.figures.electrode_resistance for w in self._windows])
+            self._series([w.passive.electrode_resistance for w in self._windows])
             + self._chain.added_resistance
         )
 
@@ -90,17 +90,17 @@ class ElectrodeFit:
     @property
     def electrode_tau(self) -> Array:
         """τe (s)."""
-        return self._series([w.figures.electrode_tau for w in self._windows])
+        return self._series([w.passive.electrode_tau for w in self._windows])
 
     @property
     def membrane_resistance(self) -> Array:
         """Rm (Ω): of the passive cell that best stands for this one, firing or not."""
-        return self._series([w.figures.membrane_resistance for w in self._windows])
+        return self._series([w.passive.membrane_resistance for w in self._windows])
 
     @property
     def membrane_tau(self) -> Array:
         """τm (s)."""
-        return self._series([w.figures.membrane_tau for w in self._windows])
+        return self._series([w.passive.membrane_tau for w in self._windows])
 
     @property
     def parameters(self) -> dict[str, Array]:
@@ -180,9 +180,9 @@ class ElectrodeFit:
             _full=full,
             _circuit=circuit,
             resistance_uncertainty=window.uncertainty,
-            electrode_tau=window.figures.electrode_tau,
-            membrane_resistance=window.figures.membrane_resistance,
-            membrane_tau=window.figures.membrane_tau,
+            electrode_tau=window.passive.electrode_tau,
+            membrane_resistance=window.passive.membrane_resistance,
+            membrane_tau=window.passive.membrane_tau,
             resting_potential=float(np.median(left)),
             delay=self.delay,
             noise=robust_sd(left),
@@ -202,7 +202,7 @@ class ElectrodeFit:
         )
 
     def plot(self) -> Figure:
-        """Draw the traces and the figures over time, and return the matplotlib figure.
+        """Draw the traces and the values over time, and return the matplotlib figure.
 
         Returns
         -------
@@ -251,9 +251,9 @@ class ElectrodeFit:
 
     def _kernel(self, window: Window, holding: float, electrode: bool) -> Kernel:
         """The response to a small pulse: taps, then the rest of the resistance as the tail."""
-        dt, figures = self.recording.dt, window.figures
+        dt, passive = self.recording.dt, window.passive
         lead = max(math.ceil(-self._chain.delay / dt - 1.02), -self._chain.unmodelled_from, 0)
-        fast = max(self.delay, 0) + 3 * self._chain.filter_delay + 10 * figures.electrode_tau
+        fast = max(self.delay, 0) + 3 * self._chain.filter_delay + 10 * passive.electrode_tau
         count = math.ceil((fast if electrode else max(fast, KERNEL_LENGTH)) / dt)
         count += lead + len(self._chain.unmodelled) + 4
         if electrode and self._model.name != "rc":
@@ -262,10 +262,10 @@ class ElectrodeFit:
         current[lead + 2] += 1e-12
         voltage = self._model.respond(window.values, self._chain, current, dt, electrode=electrode)
         taps = (voltage[2 : count + 2] - voltage[0]) / 1e-12
-        total = figures.electrode_resistance + self._chain.added_resistance
-        total += 0.0 if electrode else figures.membrane_resistance
-        charged = figures.membrane_resistance * figures.electrode_tau / figures.electrode_resistance
-        decay = math.exp(-dt / max(figures.membrane_tau + charged, dt))
+        total = passive.electrode_resistance + self._chain.added_resistance
+        total += 0.0 if electrode else passive.membrane_resistance
+        charged = passive.membrane_resistance * passive.electrode_tau / passive.electrode_resistance
+        decay = math.exp(-dt / max(passive.membrane_tau + charged, dt))
         return Kernel(taps, dt, (total - taps.sum()) * (1 - decay), decay, lead)
 
     def _record(self) -> dict[str, Any]:

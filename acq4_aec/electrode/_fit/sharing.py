@@ -34,7 +34,7 @@ def share(
     The masks mark the windows that the reference was `measured` on, the weak ones for which an
     electrode is `wanted` all the same, and those whose current is `stepped`.
     """
-    usual = model.figures(np.zeros(4), 0.0).electrode_resistance
+    usual = model.passive(np.zeros(4), 0.0).electrode_resistance
     windows = [_unless_absent(window, usual) for window in windows]
     good = np.array([not window.problem for window in windows])
     values = np.array([window.values for window in windows])
@@ -61,15 +61,15 @@ def share(
             extra = errors[source, 0] if good[index] else np.abs(moves[:, 0]).max()
         else:
             own[model.ELECTRODE] = 0.0
-        figures = model.figures(own, 0.0)
-        error = math.hypot(reference.error, extra * figures.electrode_resistance)
-        found.append(replace(window, values=own, figures=figures, uncertainty=error, problem=""))
+        passive = model.passive(own, 0.0)
+        error = math.hypot(reference.error, extra * passive.electrode_resistance)
+        found.append(replace(window, values=own, passive=passive, uncertainty=error, problem=""))
     return found, changed
 
 
 def _unless_absent(window: Window, usual: float) -> Window:
     """A window is not merely weak if it should show the `usual` resistance (Ω), and does not."""
-    missing = usual - window.figures.electrode_resistance
+    missing = usual - window.passive.electrode_resistance
     error = max(window.uncertainty, 2 * window.resolution)
     if window.weak and missing > max(_CERTAIN * error, usual / 2):
         return replace(window, problem="the electrode seen elsewhere does not show", weak=False)
@@ -82,7 +82,7 @@ def _errors(windows: Sequence[Window], reference: Reference, stepped: NDArray[np
     early = circuit.delay + circuit.filter_delay + np.array([2e-4, 1e-3])
     cell = np.abs(circuit.step(early, np.asarray(circuit.membrane)))
     lively = np.where(stepped, _LIVELY_STEPS * cell[1], _LIVELY_NOISE * cell[0])
-    sizes = np.array([window.figures[:2] for window in windows])
+    sizes = np.array([window.passive[:2] for window in windows])
     own = np.array([(window.uncertainty, window.tau_uncertainty) for window in windows]) / sizes
     return np.sqrt(own**2 + (lively / sizes[:, 0])[:, None] ** 2 + _LEAST**2)
 

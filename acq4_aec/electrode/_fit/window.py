@@ -31,7 +31,7 @@ class Window:
     """
 
     values: Array
-    figures: PassiveParameters
+    passive: PassiveParameters
     uncertainty: float = math.inf
     tau_uncertainty: float = math.inf
     scatter: float = math.inf
@@ -51,7 +51,7 @@ def fit_window(
 ) -> Window:
     """Fit one window from the `last` one that was determined, or else from `starts`."""
     start = last.values if last else starts[0]
-    stand_in = Window(start, model.figures(start, stretch.holding), weak=True)
+    stand_in = Window(start, model.passive(start, stretch.holding), weak=True)
     if stretch.fastest_change < 1e-15:
         return replace(stand_in, problem=_NO_CHANGE)
     if stretch.stepped and isinstance(model, Departure):
@@ -113,7 +113,7 @@ def _fit_steps(stretch: FitSegment, model: Departure, chain: Chain, p: float) ->
     best = solve(zeros, p) if quiet else None
     if best is None:
         values = np.append(zeros, cell)
-        return Window(values, model.figures(values, 0.0), spikes=spikes, problem=_WEAK, weak=True)
+        return Window(values, model.passive(values, 0.0), spikes=spikes, problem=_WEAK, weak=True)
     # An electrode that has changed much makes outliers of its edges, which least squares follows.
     if (disagree := missed(best)) and (squares := solve(zeros, 2.0)):
         best = solve(squares.values, p) or best
@@ -130,17 +130,17 @@ def _judged(
     stretch: FitSegment, model: FitModel, best: Optimum, values: Array, spikes: int
 ) -> Window:
     """The window that has `values`, of which `best` has fitted the first."""
-    figures = model.figures(values, stretch.holding)
+    passive = model.passive(values, stretch.holding)
     nudges = _NUDGE * np.eye(best.values.size, values.size)
-    nudged = [model.figures(each, stretch.holding) for each in values + nudges]
-    slopes = (np.array(nudged) - figures).T[:2] / _NUDGE
+    nudged = [model.passive(each, stretch.holding) for each in values + nudges]
+    slopes = (np.array(nudged) - passive).T[:2] / _NUDGE
     noise, disagreement = (
         np.abs(np.diag(slopes @ each @ slopes.T)) for each in (best.noise, best.disagreement)
     )
     error, tau_error = np.sqrt(np.maximum(noise, disagreement)).tolist()
     resolution = best.scatter / stretch.fastest_change
-    found = Window(values, figures, error, tau_error, best.scatter, spikes, resolution=resolution)
-    re, tau_e, rm, tau_m = figures
+    found = Window(values, passive, error, tau_error, best.scatter, spikes, resolution=resolution)
+    re, tau_e, rm, tau_m = passive
     # Slow changes fix Re only through the model of the membrane, which a living cell defies.
     if not (re > 2 * resolution and math.sqrt(noise[0]) < 0.15 * re):
         return replace(found, problem=_WEAK, weak=True)

@@ -57,7 +57,7 @@ _MULTICLAMP_INERTIA = 15.2 * 1.615e-12 / MULTICLAMP_FEEDBACK**2  # LC over (RC)Â
 _NO_FILTER = 1e-9  # a group delay (s) too short to matter
 
 
-class Model(NamedTuple):
+class Structure(NamedTuple):
     """Which parts of the circuit are there."""
 
     sections: int = 1
@@ -80,7 +80,7 @@ class Model(NamedTuple):
 
 
 @cache
-def _present(model: Model) -> NDArray[np.bool_]:
+def _present(model: Structure) -> NDArray[np.bool_]:
     has = np.zeros(SIZE, dtype=bool)
     has[RESISTANCES][: model.sections] = has[CAPACITANCES][: model.sections] = True
     has[BRANCHES][: model.branches] = has[CHARGING][: model.branches] = True
@@ -95,7 +95,7 @@ def _present(model: Model) -> NDArray[np.bool_]:
 class Batch:
     """Several models, whose responses are computed together."""
 
-    def __init__(self, models: list[Model]) -> None:
+    def __init__(self, models: list[Structure]) -> None:
         self.present = np.array([model.present for model in models])
         # A part that is absent has zero size, except that no cell means a short circuit.
         self._absent = np.zeros(self.present.shape)
@@ -188,7 +188,7 @@ class Batch:
 class Network:
     """One model with its values."""
 
-    model: Model
+    model: Structure
     values: Array
 
     @cached_property
@@ -291,7 +291,7 @@ class Network:
     @classmethod
     def from_dict(cls, stored: Any) -> Network:
         """The inverse of `as_dict`."""
-        model, sizes = Model(**stored["model"]), np.ones(SIZE)
+        model, sizes = Structure(**stored["model"]), np.ones(SIZE)
         for name, part in _LISTS.items():
             sizes[part][: len(stored[name])] = stored[name]
         for name, place in NAMES.items():

@@ -12,7 +12,7 @@ import numpy as np
 from ..._checks import Array
 from . import network as at
 from .likelihood import TRANSIENTS, Likelihood
-from .network import Batch, Model, Network
+from .network import Batch, Network, Structure
 from .priors import FREEDOM, KINDS, Prior, kind_odds, surprise
 
 # These trade time against the chance of missing a model's optimum. With twice the steps and no
@@ -48,7 +48,7 @@ class Fit:
     excess: float  # of χ² over the number of bins, at least one
 
     @property
-    def model(self) -> Model:
+    def model(self) -> Structure:
         return self.network.model
 
     @property
@@ -93,7 +93,7 @@ class Fit:
 class _Posterior:
     """Minus the log posterior density of a batch of models."""
 
-    def __init__(self, data: Likelihood, models: list[Model], priors: list[Prior]) -> None:
+    def __init__(self, data: Likelihood, models: list[Structure], priors: list[Prior]) -> None:
         self.data, self.batch = data, Batch(models)
         self.rows = np.array([prior.rows for prior in priors])
         self.centres = np.array([prior.centres for prior in priors])
@@ -187,7 +187,7 @@ def fit_models(data: Likelihood, starts: list[Start], bar: float = -math.inf) ->
 
 def _weighed(
     posterior: _Posterior,
-    models: list[Model],
+    models: list[Structure],
     priors: list[Prior],
     values: Array,
     residuals: Array,

@@ -20,7 +20,7 @@ from ..._errors import InputError
 from ...recording import SignalPath
 from .._circuit import BESSEL_DELAYS
 from . import network as at
-from .network import Model
+from .network import Structure
 
 FREEDOM = 6  # of Student's t
 _PEAK = 0.383  # its density at zero
@@ -134,7 +134,7 @@ class Prior:
     def likeliest(self) -> Array:
         return np.asarray(np.linalg.solve(self.rows, self.centres), float)
 
-    def holding(self, model: Model, level: float, width: float) -> Prior:
+    def holding(self, model: Structure, level: float, width: float) -> Prior:
         """These beliefs within a slice of `width`, about a mean log resistance of `level`."""
         rows, centres, n = self.rows.copy(), self.centres.copy(), model.sections
         was, tight = rows[0, 0] * n, 20 / width
@@ -155,7 +155,7 @@ class Knowledge:
     dip: float = 0.0  # how far the step response goes negative (Ω)
     kind: str | None = None  # of electrode, where the user has said
     amplifier: Mapping[str, Any] | None = None  # measured values, each with its relative SD
-    _priors: dict[tuple[Model, int], Prior] = field(default_factory=dict, repr=False)
+    _priors: dict[tuple[Structure, int], Prior] = field(default_factory=dict, repr=False)
 
     @property
     def bridged(self) -> bool:
@@ -166,13 +166,13 @@ class Knowledge:
     def lead_measured(self) -> bool:
         return (self.amplifier or {}).get("lead", MULTICLAMP_LEAD)[1] < MULTICLAMP_LEAD.width
 
-    def prior(self, model: Model, tick: int) -> Prior:
+    def prior(self, model: Structure, tick: int) -> Prior:
         """Return the beliefs about `model`, whose delay is about `tick` samples."""
         if (model, tick) not in self._priors:
             self._priors[model, tick] = self._prior(model, tick)
         return self._priors[model, tick]
 
-    def _prior(self, model: Model, tick: int) -> Prior:
+    def _prior(self, model: Structure, tick: int) -> Prior:
         delay = tick * self.dt
         rows, centres = np.eye(at.SIZE), np.zeros(at.SIZE)
 
@@ -235,7 +235,7 @@ class Knowledge:
             odds *= 0.1
         return Prior(rows, centres, np.linalg.slogdet(rows)[1] + math.log(odds), tick)
 
-    def _amplifier(self, model: Model) -> dict[int, Belief]:
+    def _amplifier(self, model: Structure) -> dict[int, Belief]:
         beliefs = dict(_AMPLIFIER)
         if model.amplifier != "ideal":
             beliefs[at.NEUTRALISED] = _NEUTRALISED[model.amplifier]
@@ -263,7 +263,7 @@ def _rarity(size: float, least: float) -> float:
     return float(np.logaddexp(0, 6 * math.log(least / size)))
 
 
-def kind_odds(kind: str, model: Model, values: Array) -> float:
+def kind_odds(kind: str, model: Structure, values: Array) -> float:
     """Return the log odds of a fitted pipette under one kind's beliefs, over those of the fit."""
     known, n = KINDS[kind], model.sections
     total = math.log(known.share * known.sections[n])

@@ -11,7 +11,7 @@ import numpy as np
 
 from . import network as at
 from .likelihood import EARLY, Likelihood
-from .network import Batch, Model, Network
+from .network import Batch, Network, Structure
 from .optimiser import Fit, Start, fit_models
 from .priors import Knowledge
 
@@ -26,7 +26,7 @@ def search(data: Likelihood, knowledge: Knowledge, cells: Sequence[Any]) -> list
     """Return every optimum that was found, of every model. `cells` are the kinds of cell to try."""
     fits: list[Fit] = []
     # For each model, the best evidence that it has reached or was started from.
-    reached: dict[tuple[Model, int], float] = {}
+    reached: dict[tuple[Structure, int], float] = {}
     restarted = set()
     trials = list(_openings(data, knowledge, cells))
     for _ in range(1 + _ROUNDS):
@@ -55,7 +55,7 @@ def search(data: Likelihood, knowledge: Knowledge, cells: Sequence[Any]) -> list
 
 def _distinct(fits: list[Fit]) -> list[Fit]:
     """Drop each fit that is a poorer try at another's optimum."""
-    kept: dict[tuple[Model, int], list[Fit]] = {}
+    kept: dict[tuple[Structure, int], list[Fit]] = {}
     for fit in sorted(fits, key=lambda fit: -fit.evidence):
         others = kept.setdefault((fit.model, fit.prior.tick), [])
         if all(
@@ -99,7 +99,7 @@ def _restarts(parent: Network, data: Likelihood, knowledge: Knowledge) -> Iterat
                 yield Network(led, values)
 
 
-def _key(network: Network, data: Likelihood) -> tuple[Model, int]:
+def _key(network: Network, data: Likelihood) -> tuple[Structure, int]:
     """A model, and the whole number of samples that its delay is near."""
     delay = data.onset if network.model.skewed else network.values[at.DELAY] * at.DELAY_UNIT
     return network.model, round(delay / data.dt)
@@ -129,7 +129,7 @@ def _openings(data: Likelihood, knowledge: Knowledge, cells: Sequence[Any]) -> I
     for cell in cells:
         if cell == "two_compartments":
             continue
-        model = Model(cell=cell, bridge=knowledge.bridged)
+        model = Structure(cell=cell, bridge=knowledge.bridged)
         model = model._replace(command_filter="command_tau" in (knowledge.amplifier or {}))
         if cell == "none" and "tree" in cells:  # only in case the electrode does not show at all
             yield _guess(model, data, knowledge)
@@ -150,7 +150,7 @@ def _openings(data: Likelihood, knowledge: Knowledge, cells: Sequence[Any]) -> I
             yield _guess(each, data, knowledge)
 
 
-def _guess(model: Model, data: Likelihood, knowledge: Knowledge) -> Network:
+def _guess(model: Structure, data: Likelihood, knowledge: Knowledge) -> Network:
     """Read rough values off the step response, and take the best of a coarse grid about them."""
     prior = knowledge.prior(model, round(data.onset / data.dt))
     values = prior.likeliest.copy()
@@ -189,7 +189,7 @@ def _guess(model: Model, data: Likelihood, knowledge: Knowledge) -> Network:
     return Network(model, grid[misfits.argmin()])
 
 
-def _set_membrane(model: Model, values: Any, total: float) -> None:
+def _set_membrane(model: Structure, values: Any, total: float) -> None:
     """Scale the cell's parts to a whole capacitance of `total`, a tree's soma apart."""
     parts = list(range(at.BRANCHES.start, at.BRANCHES.start + model.branches))
     if model.cell != "none":
@@ -241,7 +241,7 @@ def _behind_multiclamp(parent: Network, led: Network) -> Iterator[Network]:
         yield Network(led.model, values)
 
 
-def _adapted(parent: Network, model: Model, usual: Any, dt: float) -> Any:
+def _adapted(parent: Network, model: Structure, usual: Any, dt: float) -> Any:
     old, sizes = parent.model, parent.sizes
     values = np.where(old.present & model.present, parent.values, usual)
     if (n := model.sections) != (m := old.sections):

@@ -22,7 +22,7 @@ from .._artefacts import at_rails
 from .._calibration.acquire import _HEADROOM, Rig, _current_room, choose_amplitude
 from .._calibration.amplifier import measured_amplifier
 from .._calibration.calibrate import calibrate
-from .._calibration.drift import Change, change_since
+from .._calibration.drift import ElectrodeChange, change_since
 from .._calibration.result import Calibration
 from .._errors import CalibrationError
 from .._models.priors import checked_kind
@@ -42,7 +42,7 @@ def warnings_in(calibrations: Iterable[Calibration]) -> list[Finding]:
     return [replace(f, severity="info") if f.code == "ambiguous" else f for f in found]
 
 
-def require_change(cal: Calibration, noise: Recording) -> Change:
+def require_change(cal: Calibration, noise: Recording) -> ElectrodeChange:
     """Return how far `noise` shows the electrode to have moved from `cal`, or raise."""
     if (change := change_since(cal, noise)) is None:
         message = (
@@ -189,7 +189,7 @@ class Bench:
         """Inject noise for `duration` (s) and return its calibration."""
         return calibrate(self.record(self.white(duration), level), **self.known)
 
-    def compare(self, cal: Calibration, duration: float, level: float = 0.0) -> Change:
+    def compare(self, cal: Calibration, duration: float, level: float = 0.0) -> ElectrodeChange:
         """Inject noise for `duration` (s), and return how the electrode has moved from `cal`."""
         return require_change(cal, self.record(self.white(duration), level))
 

@@ -12,7 +12,7 @@ from ..._checks import Array
 from ..._errors import InputError
 from ..._findings import Finding
 from .._calibration.acquire import Rig
-from .._calibration.drift import Change
+from .._calibration.drift import ElectrodeChange
 from .._calibration.result import Calibration
 from .._compensation import response
 from ._base import CLIPPED, EXCURSION, Bench, Check, count, is_clipped, require_change, warnings_in
@@ -173,7 +173,7 @@ def _in_cell(bench: Bench, cal: Calibration, levels: Array, width: int) -> Array
 
 
 def _electrode_findings(
-    resistances: Array, taus: Array, changes: list[Change], cal: Calibration
+    resistances: Array, taus: Array, changes: list[ElectrodeChange], cal: Calibration
 ) -> list[Finding]:
     found = []
     if (spread := _spread(resistances)) > MAX_SPREAD:

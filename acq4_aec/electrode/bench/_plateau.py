@@ -18,7 +18,7 @@ from .._calibration.acquire import Rig
 from .._calibration.calibrate import calibrate
 from .._calibration.result import Calibration
 from .._calibration.separation import causal_taps
-from .._calibration.tail_method import split
+from .._calibration.tail_method import split_kernel
 from .._errors import CalibrationError
 from .._full_kernel import measure, tap_count
 from .._kernel import Kernel
@@ -133,7 +133,7 @@ def plateau_of(
             stop_if(cancelled)
             size, start = (lead + round(float(span) / dt) for span in (lengths[row], tails[column]))
             if lead < start <= min(size, taps.size) - 4 and (
-                found := split(Kernel(taps[:size], dt, lead=lead), start)
+                found := split_kernel(Kernel(taps[:size], dt, lead=lead), start)
             ):
                 resistances[row, column] = found.electrode.resistance
     plateau = _plateau(resistances)

@@ -14,7 +14,7 @@ from ...clamp._mechanisms.wired import command_for
 from ...clamp._preview import cells_needed
 from ...clamp._protocol import protocol_parts
 from ...clamp._rig_limits import RigLimits
-from ...clamp._settings import FACTORS, split
+from ...clamp._settings import FACTORS, split_settings
 from ...electrode._calibration.history import History
 from ...electrode._calibration.result import Calibration
 from ...rigs._realtime.boards import HARDWARE_TIMED, ON_DEMAND
@@ -116,7 +116,7 @@ def read_request(command: Any, clamps: Sequence[str], timing: str) -> SweepComma
     check_keys("A DynamicClamp's command", command, _KEYS)
     mechanisms, settings = protocol_parts(command, command.get("folder"), _KEYS)
     layout = read_layout(command, clamps, timing, cells_needed(mechanisms))
-    split(settings, len(layout.electrodes))
+    split_settings(settings, len(layout.electrodes))
     return SweepCommand(layout, mechanisms, settings)
 
 

@@ -19,8 +19,8 @@ from ...rigs import (
     Cell,
     Course,
     Dendrite,
-    HCurrent,
     SimulatedSweep,
+    SomaticH,
     VirtualRig,
 )
 from ...rigs._simulator.morphology import CONSTRUCTED
@@ -32,7 +32,7 @@ from .multiclamp_params import Commander
 from .task import DAQ_RANGE, VirtualTask
 
 _PARTS = ("electrode", "cell", "amplifier")
-_NESTED = {"dendrite": Dendrite, "background": Background, "h_current": HCurrent, "course": Course}
+_NESTED = {"dendrite": Dendrite, "background": Background, "h_current": SomaticH, "course": Course}
 _TREE_KEYS = (
     "morphology",
     "tau",

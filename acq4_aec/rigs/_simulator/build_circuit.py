@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..._errors import InputError
-from .cell import Background, Cell, HCurrent, compartments
+from .cell import Background, Cell, SomaticH, compartments
 from .integrator import amplified, resistance
 from .parts import Amplifier, Course, Electrode
 from .records import RAIL, READING, TRUTH
@@ -21,7 +21,7 @@ _BATH = 1.0  # S: a short circuit beside any electrode
 _LONGEST_SUBSTEP = 25e-6  # s; what a spike needs
 _SHORTEST_SUBSTEP = 0.25e-6  # s
 _NO_BACKGROUND = Background(ge0=0, gi0=0, sigma_e=0, sigma_i=0)
-_NO_H_CURRENT = HCurrent(conductance=0)
+_NO_H_CURRENT = SomaticH(conductance=0)
 # On a tree, the spiking channels are those of a compact cell with the tree's impedance at this
 # frequency (Hz). The charge that a spike leaves in the dendrites would flow back and fire the soma
 # again at 300 Hz, so the rectifier is larger and slower to close. These values gave spikes of a

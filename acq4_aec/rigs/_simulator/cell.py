@@ -73,7 +73,7 @@ class Tree:
 
 
 @dataclass(frozen=True, kw_only=True)
-class HCurrent:
+class SomaticH:
     """A somatic current that opens with hyperpolarisation, through one gate.
 
     Attributes
@@ -147,7 +147,7 @@ class Cell:
         Roughly where its spikes take off (V).
     dendrite : Dendrite, optional
     background : Background, optional
-    h_current : HCurrent, optional
+    h_current : SomaticH, optional
     tree : optional
         The neurites of a cell made by `from_morphology`.
     """
@@ -159,7 +159,7 @@ class Cell:
     threshold: float = -0.05
     dendrite: Dendrite | None = None
     background: Background | None = None
-    h_current: HCurrent | None = None
+    h_current: SomaticH | None = None
     tree: Tree | None = None
 
     def __post_init__(self) -> None:
@@ -168,7 +168,7 @@ class Cell:
         is_bath = finite("Cell.resistance", self.resistance) == 0
         _within(self, "ohms: 50 MΩ is 50e6", resistance=(0 if is_bath else 1e4, 1e13))
         _switch(self, "spiking")
-        _nested(self, dendrite=Dendrite, background=Background, h_current=HCurrent)
+        _nested(self, dendrite=Dendrite, background=Background, h_current=SomaticH)
         if not isinstance(self.tree, Tree | None):
             raise InputError(f"Cell.tree is {self.tree!r}. Use Cell.from_morphology(...).")
         if self.spiking and (is_bath or self.capacitance == 0):

@@ -11,7 +11,7 @@ from pyqtgraph.Qt import QtGui, QtWidgets
 from ..._errors import AECError
 from ..._units import PASSIVE, RE, TAU_E, kilohertz, quantity
 from ..._viz.charts import Chart, Curve, span_around
-from ...electrode._calibration.history import Estimate, HistoryEntry
+from ...electrode._calibration.history import HistoryEntry, TrackedElectrode
 from ...electrode._calibration.result import Calibration
 from .._chart_grid import ChartGrid
 from .._widgets import VERDICT_COLOURS, button, calibration_verdict
@@ -115,7 +115,9 @@ class HistoryTab(QtWidgets.QWidget):
 
 
 def _charts(
-    entries: tuple[HistoryEntry, ...], active: Calibration | None, estimates: tuple[Estimate, ...]
+    entries: tuple[HistoryEntry, ...],
+    active: Calibration | None,
+    estimates: tuple[TrackedElectrode, ...],
 ) -> list[Chart]:
     cals = [entry.calibration for entry in entries]
     times = np.array([cal.created for cal in cals])

@@ -11,7 +11,7 @@ from pyqtgraph.Qt import QtWidgets
 
 from ..._errors import AECError
 from ..._units import UNITS
-from ...rigs import Amplifier, HCurrent, VirtualRig
+from ...rigs import Amplifier, SomaticH, VirtualRig
 from ...rigs._simulator.parts import MULTICLAMP
 from .._widgets import UnitSpinBox
 
@@ -109,7 +109,7 @@ class RigControls(QtWidgets.QWidget):
         return current.conductance if current else 0.0
 
     def _set_h(self, conductance: float) -> None:
-        current = replace(self._rig().cell.h_current or HCurrent(), conductance=conductance)
+        current = replace(self._rig().cell.h_current or SomaticH(), conductance=conductance)
         self._set("cell", "h_current", current if conductance else None)
 
     def _is_multiclamp(self) -> bool:

@@ -5,7 +5,8 @@ from __future__ import annotations
 import math
 import mmap
 import os
-from collections.abc import Iterator
+import tempfile
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,15 @@ def mapped(path: str | os.PathLike[str], offset: int, shape: tuple[int, ...]) ->
     with open(path, "rb") as file:
         memory = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
     return np.frombuffer(memory, "<f8", math.prod(shape), offset).reshape(shape)
+
+
+def spilled(parts: Iterable[Array], shape: tuple[int, ...]) -> Array:
+    """Join `parts` in a scratch file, which the system deletes when the array is gone."""
+    with tempfile.TemporaryFile(prefix="acq4_aec_") as file:
+        file.writelines(part.data for part in parts)
+        file.flush()
+        memory = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+    return np.frombuffer(memory, "<f8", math.prod(shape)).reshape(shape)
 
 
 def mapping_of(array: Any) -> mmap.mmap | None:

@@ -1,4 +1,5 @@
 import os
+import signal
 from pathlib import Path
 
 import pytest
@@ -7,6 +8,8 @@ os.environ.setdefault("QT_QPA_PLATFORM", "offscreen")
 os.environ.setdefault("MPLBACKEND", "Agg")
 # The suite runs one worker per core; threaded BLAS would only make them fight.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# A suite started in the background ignores Ctrl+C, as would the processes that it starts.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(scope="session")

@@ -2,15 +2,11 @@
 
 from __future__ import annotations
 
-import shutil
-import tempfile
 import warnings
-import weakref
 from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Iterator
 from itertools import pairwise
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -43,16 +39,7 @@ def replayed(run: ClampRun) -> tuple[Controller, Array]:
     shape = len(run), len(controller._engine.columns)
     if not _mapped.is_long(shape[0] * shape[1]):
         return controller, np.concatenate([*_rows(run, controller)])
-    scratch = tempfile.mkdtemp(prefix="acq4_aec_")
-    try:
-        with open(path := Path(scratch, "replay"), "wb") as file:
-            file.writelines(rows.data for rows in _rows(run, controller))
-        rows = _mapped.mapped(path, 0, shape)
-    except BaseException:
-        shutil.rmtree(scratch, ignore_errors=True)
-        raise
-    weakref.finalize(_mapped.mapping_of(rows), shutil.rmtree, scratch, ignore_errors=True)
-    return controller, rows
+    return controller, _mapped.spilled(_rows(run, controller), shape)
 
 
 def _rows(run: ClampRun, controller: Controller) -> Iterator[Array]:

@@ -190,8 +190,8 @@ class ClampRun:
             following = self.times[start + times.size : start + times.size + 1]
             steps = np.diff(times, append=following if following.size else times[-1] + self.dt)
             currents = self.currents[:, start : start + times.size]
-            total += steps @ (np.abs(currents) >= limits).any(axis=0)
-        return float(total)
+            total += float(steps @ (np.abs(currents) >= limits).any(axis=0))
+        return total
 
     @property
     def artefacts(self) -> Array:

@@ -114,7 +114,7 @@ def checked_windows(given: Any) -> tuple[tuple[float, float], ...]:
             f"not {reprlib.repr(given)}."
         )
     windows: list[tuple[float, float]] = []
-    for start, stop in sorted(pairs.tolist()):
+    for start, stop in sorted(zip(pairs[:, 0].tolist(), pairs[:, 1].tolist(), strict=True)):
         if not 0 <= start < stop:
             raise InputError(
                 f"A blanking window is from {start:g} to {stop:g} s. Give its start and its stop, "

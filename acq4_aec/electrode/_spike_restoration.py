@@ -19,6 +19,7 @@ from ._models.network import Network
 _REACH = 1e-4  # s on each side over which a slope is taken: a fraction of a spike's rise
 _DEGREE = 4  # of the polynomial through those samples: the most that five of them can give
 _STANDS_OUT = 6.0  # SDs of the noise at which half is restored; at 4, noise left blips of 3 mV
+_STEEPNESS = 2  # of the change from restoring nothing to restoring all
 
 
 def pipette_lags(network: Network) -> tuple[float, ...]:
@@ -45,4 +46,4 @@ def filtered_away(own: Array, dt: float, *lags: float) -> Array:
         derivative = savgol_filter(own, width, _DEGREE, deriv=order, delta=dt, mode="mirror")
         taken += lag * derivative
         activity += (derivative / (_STANDS_OUT * robust_sd(derivative) + 1e-9)) ** 4
-    return taken * activity**2 / (1 + activity**2)
+    return taken * (1 - 1 / (1 + activity**_STEEPNESS))

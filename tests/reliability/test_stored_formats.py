@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import acq4_aec as aec
 from acq4_aec import stimuli
+from acq4_aec.electrode import _spike_restoration
 from acq4_aec.io._readers.metaarray import read_metaarray
 from acq4_aec.io._registry import calibration_in
 from acq4_aec.io._stored.analysis import load_record
@@ -97,7 +98,10 @@ def test_version_2_of_a_calibration_keeps_its_network_and_what_it_was_told():
 
 
 @pytest.mark.parametrize("suffix", ["ma", "npz", "csv", "nwb"])
-def test_version_2_of_a_sweep_with_restored_spikes(suffix, tmp_path):
+def test_version_2_of_a_sweep_with_restored_spikes(suffix, tmp_path, monkeypatch):
+    # These files were restored through a softer gate than the default.
+    monkeypatch.setattr(_spike_restoration, "_STANDS_OUT", 4.0)
+    monkeypatch.setattr(_spike_restoration, "_STEEPNESS", 1)
     rec = aec.read(path := copy(f"sweep_v2.{suffix}", tmp_path))
     assert (rec.voltage[75], rec.raw[75]) == (-0.07026503291933754, -0.06852651243329533)
     again = calibration_in(path).compensate(rec.uncompensated(), restore_spikes=True)

@@ -260,7 +260,9 @@ def provenance_of(entry: Mapping[str, Any]) -> dict[str, Any]:
 
 def _loop_details(entry: Mapping[str, Any]) -> dict[str, Any]:
     """Return what `ClampRun.recording` says of the loop. Only the first cell's file has the run."""
+    summary = (entry.get("calibration") or {}).get("summary") or {}
     details = {
+        "electrode_tau": summary.get("electrode_tau", 0.0),
         "tripped": entry.get("tripped") or None,
         "junction_potential": entry.get("junction_potential", 0.0),
     }

@@ -10,6 +10,7 @@ from .._findings import Finding
 from ..recording import Recording
 from ._artefacts import is_stepped
 from ._full_kernel import Measurement
+from ._models.likelihood import TRANSIENTS
 from ._models.optimiser import Fit
 
 MIN_DURATION = 0.1
@@ -85,7 +86,7 @@ def ringing(measured: Measurement, fit: Fit | None = None) -> list[Finding]:
     share, again = _overshoots(measured)
     if share <= 0.05:
         return []
-    leads = fit is not None and fit.model.amplifier == "multiclamp"
+    leads = fit and fit.model.amplifier == "multiclamp" and fit.transient < TRANSIENTS[-1]
     if fit and leads and fit.network.damping > _LEAST_DAMPING and again < _SECOND_FALL:
         return []
     message = (

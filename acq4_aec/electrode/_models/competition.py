@@ -82,7 +82,7 @@ class Competition:
         groups = odds * np.exp(-(((resistances - resistances[:, None]) / reach[:, None]) ** 2))
         near = groups[(groups.sum(axis=1) * (odds > 0.05 * odds.max())).argmax()]
         resistance = float(near @ resistances / near.sum())
-        distance = (resistances - resistance) / (errors + 1.0)
+        distance = (resistances - resistance) / np.hypot(errors + 1.0, _SHARP_PEAK * resistance)
         fit = self.fits[int((log_odds - distance**2 / 2).argmax())]
         error = _half_width(odds, resistances - resistance, errors + 1.0) / 2
         coarse = max(self._data.dt / _LEAD_RESOLVED, 1.0) ** 2

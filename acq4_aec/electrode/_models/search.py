@@ -48,6 +48,8 @@ def search(data: Likelihood, knowledge: Knowledge, cells: Sequence[Any]) -> list
             if (kind := (*parent.model[1:3], parent.model.sections > 1)) not in restarted:
                 restarted.add(kind)
                 trials += _restarts(parent.network, data, knowledge)
+                if not parent.describes_data:
+                    trials += _near_oscillation(parent.network, data, knowledge)
         if not trials:
             break
     return fits
@@ -97,6 +99,18 @@ def _restarts(parent: Network, data: Likelihood, knowledge: Knowledge) -> Iterat
                 values[at.CAPACITANCES][: led.sections] = math.log(7e-12 / led.sections)
                 values[[at.NEUTRALISED, at.FILTER]] = math.log(neutralised), usual[at.FILTER]
                 yield Network(led, values)
+
+
+def _near_oscillation(parent: Network, data: Likelihood, knowledge: Knowledge) -> Iterator[Network]:
+    """Starts with nearly all capacitance neutralised, whose ringing no other start leads to."""
+    model = parent.model._replace(sections=1, amplifier="neutralising", order=4, skewed=False)
+    model = model._replace(command_filter=False)
+    usual = knowledge.prior(model, 0).likeliest
+    for left, neutralised in product((5e-14, 2e-13), (2e-12, 4e-12, 8e-12)):
+        values = _adapted(parent, model, usual, data.dt)
+        values[[at.CAPACITANCES.start, at.NEUTRALISED]] = np.log([left, neutralised])
+        values[[at.FILTER, at.FEEDBACK]] = usual[[at.FILTER, at.FEEDBACK]]
+        yield Network(model, values)
 
 
 def _key(network: Network, data: Likelihood) -> tuple[Structure, int]:

@@ -32,12 +32,12 @@ def warnings_of(cal):
 
 
 def test_median_90th_percentile_coverage_and_share_that_warns():
-    """On the reconstructed cells where they are at hand, and otherwise on grown ones."""
+    """The cases of the published table, or grown trees where its cells are not at hand."""
     scores = []
     for kind, count, re, trace in [
-        ("patch", 15, (0.03, 0.10), (0.006, 0.02)),
-        ("sharp", 10, (0.015, 0.04), (0.015, 0.05)),
-        ("multiclamp", 10, (0.08, 0.20), (0.02, 0.05)),
+        ("patch", 40, (0.03, 0.10), (0.006, 0.02)),
+        ("sharp", 40, (0.015, 0.04), (0.015, 0.05)),
+        ("multiclamp", 40, (0.08, 0.20), (0.02, 0.05)),
     ]:
         scores += [score(on_tree(kind, 1000 + k, RECONSTRUCTED)) for k in range(count)]
         found = Summary(scores[-count:])

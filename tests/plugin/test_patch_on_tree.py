@@ -15,7 +15,8 @@ from tests.plugin.test_module import press
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("instant")]
 dynamic, unpaced = loop.dynamic, loop.unpaced
-MULTICLAMP = Amplifier.multiclamp(neutralisation=4e-12, lead=1.3e-4)
+USUAL = Amplifier.multiclamp(neutralisation=4e-12)
+MULTICLAMP = replace(USUAL, lead=1.3e-4)  # a headstage 13% from the published one
 
 
 @pytest.fixture
@@ -30,7 +31,7 @@ def panel(manager, clamp):
     clamp.useAmplifier(None)
 
 
-@pytest.mark.parametrize("circuit", [Amplifier(), MULTICLAMP], ids=["ideal", "MultiClamp"])
+@pytest.mark.parametrize("circuit", [Amplifier(), USUAL], ids=["ideal", "MultiClamp"])
 def test_the_window_calibrates_and_sweeps_are_right(manager, clamp, amplifier, panel, circuit):
     amplifier.rig = VirtualRig("pyramidal", amplifier=circuit, seed=1)
     panel.kind.setCurrentIndex(1)
@@ -52,6 +53,11 @@ def test_the_window_calibrates_and_sweeps_are_right(manager, clamp, amplifier, p
 
 
 def test_an_amplifier_measured_once_is_used_after_a_restart(clamp, amplifier, panel, host_folder):
+    amplifier.rig = VirtualRig("pyramidal", amplifier=MULTICLAMP, seed=1)
+    unmeasured = clamp.calibrate(rate=2e4, duration=2, amplitude=3e-10, seed=1)
+    assert unmeasured.electrode_resistance == approx(
+        12e6, abs=2 * unmeasured.resistance_uncertainty
+    )
     pipette = Electrode(resistance=6e6)
     amplifier.rig = VirtualRig("bath", electrode=pipette, amplifier=MULTICLAMP, seed=1)
     assert clamp.calibrationDefaults()["amplifier"] == "multiclamp"
@@ -64,6 +70,7 @@ def test_an_amplifier_measured_once_is_used_after_a_restart(clamp, amplifier, pa
     amplifier.rig = VirtualRig("pyramidal", amplifier=MULTICLAMP, seed=1)
     for seed in (1, 2):
         cal = clamp.calibrate(rate=2e4, duration=1, amplitude=3e-10, seed=seed)
+    assert cal.electrode_resistance == approx(12e6, rel=0.06)
     assert cal.settings["amplifier"]["lead"][0] == restarted.setting["lead"][0]
     assert abs(clamp.history.entries[-1].change) < 0.05e6
     with pytest.MonkeyPatch.context() as patch:

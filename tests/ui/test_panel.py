@@ -119,7 +119,9 @@ def test_banner(window):
 
 
 @pytest.mark.slow
-def test_every_bench_check_runs_from_its_button(window):
+def test_every_bench_check_runs_from_its_button(window, monkeypatch):
+    generator = np.random.default_rng  # the buttons draw fresh noise, which moves the last digit
+    monkeypatch.setattr(np.random, "default_rng", lambda seed=None: generator(seed or 0))
     tab = window.panel.bench
     window.panel.tabs.setCurrentWidget(tab)
     turn(window, {"Nonlinearity": 8})

@@ -67,7 +67,11 @@ class _Channel(Model):
 
 
 class SteadyStateChannel(_Channel):
-    """A Hodgkin-Huxley current whose gates are given by steady states and time constants."""
+    """A Hodgkin-Huxley current whose gates are given by steady states and time constants.
+
+    Source: the form of Hodgkin and Huxley (1952), with Boltzmann steady states. The defaults are an
+    example, and no published channel.
+    """
 
     EQUATIONS = """
         xm = (V - m_half) / m_slope
@@ -84,7 +88,16 @@ class SteadyStateChannel(_Channel):
 
 
 class RateChannel(_Channel):
-    """A Hodgkin-Huxley current whose gates are given by rates. By default, the squid's sodium."""
+    """A Hodgkin-Huxley current whose gates are given by rates. By default, the squid's sodium.
+
+    With `x = (V - half) / slope`, a rate is its scale times `exp(x)`, `1 / (1 + exp(-x))` or `x /
+    (1 - exp(-x))`. For the squid's potassium current give `m_power=4`, `h_power=0`,
+    `alpha_m_rate=100`, `alpha_m_half=-0.055`, `beta_m_rate=125`, `beta_m_slope=-0.08` and
+    `reversal=-0.077`.
+
+    Source: Hodgkin and Huxley (1952), at 6.3 °C with rest at −65 mV. Sodium and potassium rates
+    checked against NEURON's `hh.mod`.
+    """
 
     EQUATIONS = (
         "".join(
@@ -112,7 +125,11 @@ class RateChannel(_Channel):
 
 
 class TransientNa(_Channel):
-    """The spike's sodium current (Traub and Miles 1991), at 36 °C."""
+    """The spike's sodium current (Traub and Miles 1991), at 36 °C.
+
+    Source: Traub and Miles (1991). Rates checked against NEURON files of that model; the reference
+    of −63 mV is a usual choice.
+    """
 
     EQUATIONS = f"""
         u = (V - shift) / mV + 63{SODIUM_RATES}
@@ -124,7 +141,13 @@ class TransientNa(_Channel):
 
 
 class MarkovNa(_Channel):
-    """A sodium channel of eight states (Schmidt-Hieber and Bischofberger 2010), at 23 °C."""
+    """A sodium channel of eight states (Schmidt-Hieber and Bischofberger 2010), at 23 °C.
+
+    Source: Schmidt-Hieber and Bischofberger (2010), the soma of dentate granule cells. Checked
+    against the authors' files (ModelDB 128079) run in NEURON, with their shifts for current clamp
+    of 12 and 10 mV. They take a Q10 of 2.5, so `speed=3.3` stands for 36 °C, and a reversal
+    potential of 75 mV.
+    """
 
     EQUATIONS = """
         v = (V - shift) / mV - 12
@@ -148,7 +171,10 @@ class MarkovNa(_Channel):
 
 
 class PersistentNa(_Channel):
-    """A sodium current that opens at once and inactivates over seconds (Butera et al. 1999)."""
+    """A sodium current that opens at once and inactivates over seconds (Butera et al. 1999).
+
+    Source: Butera et al. (1999), model 1. Checked against a published implementation.
+    """
 
     EQUATIONS = """
         v = (V - shift) / mV
@@ -160,7 +186,11 @@ class PersistentNa(_Channel):
 
 
 class DelayedRectifier(_Channel):
-    """The spike's potassium current (Traub and Miles 1991), at 36 °C."""
+    """The spike's potassium current (Traub and Miles 1991), at 36 °C.
+
+    Source: Traub and Miles (1991). Rates checked against NEURON files of that model; the reference
+    of −63 mV is a usual choice.
+    """
 
     EQUATIONS = f"""
         u = (V - shift) / mV + 63{POTASSIUM_RATES}
@@ -171,7 +201,10 @@ class DelayedRectifier(_Channel):
 
 
 class ACurrent(_Channel):
-    """The fast transient potassium current (Rothman and Manis 2003), at 22 °C."""
+    """The fast transient potassium current (Rothman and Manis 2003), at 22 °C.
+
+    Source: Rothman and Manis (2003). Gating checked against NEURON files of that model.
+    """
 
     EQUATIONS = """
         v = (V - shift) / mV
@@ -188,7 +221,12 @@ class ACurrent(_Channel):
 
 
 class MCurrent(_Channel):
-    """The slow potassium current that does not inactivate (Yamada et al. 1989), at 36 °C."""
+    """The slow potassium current that does not inactivate (Yamada et al. 1989), at 36 °C.
+
+    Source: Yamada et al. (1989). Gating checked against published implementations, whose longest
+    time constant varies from 0.1 to 4 s: set it with `speed`. Some multiply both exponentials by
+    3.3, which makes the gate faster below −35 mV.
+    """
 
     EQUATIONS = """
         v = (V - shift) / mV
@@ -200,7 +238,11 @@ class MCurrent(_Channel):
 
 
 class HCurrent(_Channel):
-    """The cation current that hyperpolarisation opens (Huguenard and McCormick 1992)."""
+    """The cation current that hyperpolarisation opens (Huguenard and McCormick 1992).
+
+    Source: Huguenard and McCormick (1992). Gating and reversal potential checked against published
+    implementations.
+    """
 
     EQUATIONS = """
         v = (V - shift) / mV
@@ -212,7 +254,14 @@ class HCurrent(_Channel):
 
 
 class InwardRectifier(_Channel):
-    """The heart's inward rectifier, IK1, which follows at once (ten Tusscher et al. 2004)."""
+    """The heart's inward rectifier, IK1, which follows at once (ten Tusscher et al. 2004).
+
+    The rectification moves with `reversal`. Only 5.5% of `g` is open there, and the outward current
+    peaks at 0.34 pA for each nS, 21 mV above it. The model's ventricular cell has 5.405 nS for each
+    pF in 5.4 mM potassium, so the default suits 18.5 pF: scale `g` to your cell's capacitance.
+
+    Source: ten Tusscher et al. (2004). Checked against published implementations.
+    """
 
     EQUATIONS = """
         u = (V - reversal - shift) / mV
@@ -225,7 +274,10 @@ class InwardRectifier(_Channel):
 
 
 class LowThresholdK(_Channel):
-    """The low-threshold potassium current of auditory cells (Rothman and Manis 2003), at 22 °C."""
+    """The low-threshold potassium current of auditory cells (Rothman and Manis 2003), at 22 °C.
+
+    Source: Rothman and Manis (2003). Gating checked against NEURON files of that model.
+    """
 
     EQUATIONS = """
         v = (V - shift) / mV

@@ -23,6 +23,13 @@ class SpikeGenerator(_Source):
 
     Spikes begin between `start` and `stop`, at exact times that need not fall on a tick. Giving
     `times` is enough to choose the listed pattern.
+
+    A smooth spike of the default size crosses a synapse's default threshold 0.47 ms after it
+    begins, and a square one within a tick. Spikes that overlap may count as one, and a stall longer
+    than `width` can hide one. A trigger that comes while another is waiting out its `latency` is
+    ignored.
+
+    Source: the idea is that of Samu et al. (2012); the shapes are this package's own.
     """
 
     EQUATIONS = """
@@ -92,6 +99,9 @@ class ModelNeuron(_Source):
 
     A `GapJunction` to it acts both ways. For a chemical synapse onto it, give that synapse as
     `g_input`. Its `current` flows between `start` and `stop`.
+
+    Source: Traub and Miles (1991). Rates checked against NEURON files of that model; the reference
+    of −63 mV is a usual choice. The conductances are an example.
     """
 
     EQUATIONS = f"""

@@ -122,6 +122,10 @@ class AMPATrain(Model):
 
     They come at `rate` from `start`, regularly or at random, or at the listed `times` if there are
     any. An event that falls between two ticks keeps its exact time.
+
+    It needs no presynaptic potential, and its events may be as dense as you like.
+
+    Source: the usual difference of exponentials, scaled to a peak of 1.
     """
 
     EQUATIONS = """

@@ -2,6 +2,11 @@
 
 Each reads a presynaptic potential, so any source drives any synapse. Those that answer to spikes
 time each one by interpolating its crossing of a threshold.
+
+Their short-term plasticity is that of Tsodyks and Markram (1997) and Markram et al. (1998), checked
+against published implementations. Each spike uses the `u` that it has itself raised, as in most of
+them. `efficacy` is 1 for a rested synapse, and scales the transmitter of a kinetic synapse or the
+peak of a double exponential.
 """
 
 from __future__ import annotations
@@ -91,6 +96,11 @@ class GapJunction(Model):
     """An electrical synapse of conductance `g` (S) to `partner`, a potential (V).
 
     A partner that is another cell in the loop, or a `ModelNeuron`, gets the opposite current.
+
+    For one-way coupling to another cell or to a passive electrode, use `Conductance(g,
+    reversal=CellPotential(1))`.
+
+    Source: Ohm's law, as used by Samu et al. (2012).
     """
 
     GROUP = "Synapses"
@@ -117,7 +127,11 @@ class GapJunction(Model):
 
 
 class GradedSynapse(_Synapse):
-    """A chemical synapse that releases in proportion to depolarisation (Sharp et al. 1996)."""
+    """A chemical synapse that releases in proportion to depolarisation (Sharp et al. 1996).
+
+    Source: Sharp et al. (1996). The equations were checked against StdpC's chemical synapse; the
+    defaults are an example.
+    """
 
     EQUATIONS = """
         s_inf = tanh(max(delayed(pre, delay) - threshold, 0) / slope)
@@ -135,7 +149,11 @@ class GradedSynapse(_Synapse):
 
 
 class AMPA(_Synapse):
-    """AMPA receptors with first-order kinetics (Destexhe et al. 1994, 1998)."""
+    """AMPA receptors with first-order kinetics (Destexhe et al. 1994, 1998).
+
+    Source: Destexhe et al. (1994, 1998). Rates, pulse and reversal potential checked against NEURON
+    files of that model.
+    """
 
     EQUATIONS = f"""{_SPIKES}{_RECEPTORS}
         out = g * r
@@ -144,7 +162,11 @@ class AMPA(_Synapse):
 
 
 class NMDA(Model):
-    """NMDA receptors (Destexhe et al. 1998) with magnesium block (Jahr and Stevens 1990)."""
+    """NMDA receptors (Destexhe et al. 1998) with magnesium block (Jahr and Stevens 1990).
+
+    Source: Destexhe et al. (1994, 1998). Rates, pulse and reversal potential checked against NEURON
+    files of that model. So was the block, from Jahr and Stevens (1990).
+    """
 
     GROUP = "Synapses"
     EQUATIONS = f"""{_SPIKES}{_RECEPTORS}
@@ -159,14 +181,25 @@ class NMDA(Model):
 
 
 class GABAA(_Synapse):
-    """GABA-A receptors with first-order kinetics (Destexhe et al. 1994, 1998)."""
+    """GABA-A receptors with first-order kinetics (Destexhe et al. 1994, 1998).
+
+    Source: Destexhe et al. (1994, 1998). Rates, pulse and reversal potential checked against NEURON
+    files of that model.
+    """
 
     EQUATIONS = AMPA.EQUATIONS
     PARAMETERS = (*_common(10e-9, _ALL_OPEN, -0.08), *_kinetics(5e3, 180.0, 1.0, 1e-3), *_RELEASE)
 
 
 class GABAB(_Synapse):
-    """GABA-B receptors, whose G protein opens potassium channels (Destexhe et al. 1998)."""
+    """GABA-B receptors, whose G protein opens potassium channels (Destexhe et al. 1998).
+
+    One spike opens almost nothing, and a burst far more.
+
+    Source: Destexhe et al. (1998). Rates, `kd` and reversal potential checked against NEURON files
+    of that model. Implementations differ in the pulse: some have the default, and the NEURON files
+    have `transmitter=0.5, pulse=0.0003`, which binds about a seventh as many receptors.
+    """
 
     EQUATIONS = f"""{_SPIKES}{_RECEPTORS}
         dG/dt = k3 * r - k4 * G
@@ -183,7 +216,10 @@ class GABAB(_Synapse):
 
 
 class DoubleExponential(_Synapse):
-    """For each spike, a difference of two exponentials that peaks at `g` (S)."""
+    """For each spike, a difference of two exponentials that peaks at `g` (S).
+
+    Source: the usual difference of exponentials, scaled to a peak of 1.
+    """
 
     EQUATIONS = f"""{_SPIKES}
         size = next_efficacy{_TWO_EXPONENTIALS}
@@ -200,6 +236,14 @@ class STDP(Model):
 
     The weight starts each sweep at `g` (S), stays from `g_min` to `g_max`, and is recorded. Given
     as another synapse's `g`, it injects nothing itself and makes that synapse plastic.
+
+    Every pair of a presynaptic and a postsynaptic spike counts, timed from the arrival after
+    `delay`. Negative amplitudes reverse the rule. The stability check takes the weight to be
+    `g_max`. Another synapse that takes it as `g` keeps its own `delay`, and scales its whole
+    conductance by the present weight.
+
+    Source: Song et al. (2000). The rule, its windows and both amplitudes were checked against
+    published implementations; Brian 2's example uses amplitudes twice as large.
     """
 
     GROUP = "Plasticity"

@@ -27,6 +27,9 @@ class VoltageClamp(Model):
     integral control then acts on the cell's distance from the model, `lag` earlier. The model
     meets the current limit too, so neither a step nor the limit winds the integral up.
     What is left at None comes from the calibration.
+
+    Source: a Smith predictor around proportional and integral control. The tuning is this package's
+    own.
     """
 
     GROUP = "Clamp"

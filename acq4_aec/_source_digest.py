@@ -3,36 +3,58 @@
 import ast
 import hashlib
 import sys
+from collections import defaultdict
+from functools import cache
 from importlib.util import resolve_name
 from pathlib import Path
 
+_Name = tuple[str | None, str]  # a module, or None for the same one, and a name at its top level
+_ALL, _LOOSE = "*", ""  # every name of a module; its statements outside any function or class
 
-def imported_files(module: str) -> list[Path]:
-    """Return the file of a loaded `module`, and those of its package that it imports, however deep.
 
-    Only imports at the top of a file count, because compiled code can use no others.
+def source_files(module: str, name: str) -> list[Path]:
+    """Return the files that the function `name` of a loaded `module` draws on, however deep.
+
+    Only relative imports at the top level of a file are followed.
     """
     files: dict[str, Path] = {}
-    pending = [module]
+    uses: dict[str, dict[str, list[_Name]]] = {}
+    pending, seen = [(module, name)], set()
     while pending:
-        name = pending.pop()
-        loaded = sys.modules.get(name)
-        if name in files or loaded is None or hasattr(loaded, "__path__"):
+        module, name = item = pending.pop()
+        loaded = sys.modules.get(module)
+        if item in seen or loaded is None:
             continue
-        files[name] = path = Path(str(loaded.__file__))
-        if path.suffix != ".py":  # shipped without sources, so numba keeps no cache either
-            continue
-        for node in ast.parse(path.read_bytes()).body:
-            if isinstance(node, ast.ImportFrom) and node.level:
-                base = resolve_name("." * node.level + (node.module or ""), loaded.__package__)
-                pending += [base, *(f"{base}.{alias.name}" for alias in node.names)]
-    return [files[name] for name in sorted(files)]
+        seen.add(item)
+        if module not in files:
+            files[module] = path = Path(str(loaded.__file__))
+            # Shipped without sources, a module has no cache either.
+            source = path.read_bytes() if path.suffix == ".py" else b""
+            uses[module] = _uses(source, loaded.__package__)
+            pending.append((module, _LOOSE))
+        pending += [(home or module, used) for home, used in uses[module].get(name, ())]
+    return [files[module] for module in sorted(files) if files[module].suffix == ".py"]
 
 
-def source_digest(module: str) -> int:
-    """Return a number that changes with any of `imported_files`."""
+def source_digest(module: str, name: str) -> str:
+    """Return a short text that changes with any of `source_files`."""
     digest = hashlib.sha256()
-    for path in imported_files(module):
-        if path.suffix == ".py":
-            digest.update(path.read_bytes())
-    return int.from_bytes(digest.digest()[:7], "big")
+    for path in source_files(module, name):
+        digest.update(path.read_bytes())
+    return digest.hexdigest()[:12]
+
+
+@cache
+def _uses(source: bytes, package: str) -> dict[str, list[_Name]]:
+    """What each name at the top level of a module refers to."""
+    uses: dict[str, list[_Name]] = defaultdict(list)
+    for node in ast.parse(source).body:
+        if isinstance(node, ast.ImportFrom) and node.level:
+            base = resolve_name("." * node.level + (node.module or ""), package)
+            for alias in node.names:
+                either = (base, alias.name), (f"{base}.{alias.name}", _ALL)
+                uses[alias.asname or alias.name] += either
+        else:
+            name = node.name if isinstance(node, ast.FunctionDef | ast.ClassDef) else _LOOSE
+            uses[name] += {(None, part.id) for part in ast.walk(node) if isinstance(part, ast.Name)}
+    return {**uses, _ALL: [(None, name) for name in uses]}

@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import cfunc, types
-from numba.core import cgutils
 from numba.extending import intrinsic
 
+from .._numba import emit_builtin, emit_call, for_range, no_value
 from .algebra import Node
 from .matrix_exponential import linear_change
 
@@ -51,7 +51,7 @@ def _function(statements: list[Node]) -> Any:
     def body(typing: Any, values: Any) -> Any:
         def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             _Writer(context, builder, arguments[0]).block(statements)
-            return context.get_dummy_value()
+            return no_value(context)
 
         return types.void(values), build
 
@@ -123,7 +123,7 @@ class _Writer:
     def _loop(self, test: Node, body: list[Node], stuck: int) -> None:
         builder = self._builder
         done = builder.append_basic_block("done")
-        with cgutils.for_range(builder, _WHOLE(_MOST_TURNS)):
+        with for_range(builder, _WHOLE(_MOST_TURNS)):
             with builder.if_then(builder.not_(self._true(self._fresh(test)))):
                 builder.branch(done)
             self.block(body)
@@ -174,7 +174,7 @@ class _Writer:
             return builder.fneg(a)
         if name == "tanh":
             signature = types.float64(types.float64)
-            return self._context.get_function(math.tanh, signature)(builder, [a])
+            return emit_builtin(self._context, builder, math.tanh, signature, [a])
         return getattr(self, f"_{name}")(*operands)
 
     def _exprel(self, x: Any) -> Any:
@@ -189,7 +189,7 @@ class _Writer:
     def _uniform(self, at: int) -> Any:
         state = self._builder.bitcast(self._slot(at), _WHOLE.as_pointer())
         signature = types.float64(types.CPointer(types.uint64))
-        return self._context.compile_internal(self._builder, _uniform, signature, [state])
+        return emit_call(self._context, self._builder, _uniform, signature, [state])
 
     def _normal(self, at: int) -> Any:
         """Box and Muller's transform."""
@@ -206,4 +206,4 @@ class _Writer:
     def _call(self, function: Callable[..., float], *operands: Any) -> Any:
         signature = types.float64(_VALUES, *[types.float64] * len(operands))
         arguments = [self._values, *operands]
-        return self._context.compile_internal(self._builder, function, signature, arguments)
+        return emit_call(self._context, self._builder, function, signature, arguments)

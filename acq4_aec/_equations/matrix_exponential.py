@@ -11,7 +11,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from llvmlite import ir
-from numba.core import cgutils
+
+from .._numba import alloca_once, for_range, get_or_insert_function
 
 _SMALL, _TERMS = 0.25, 5  # the series then errs by 0.25**5 / 6!, about 1e-6, of each rate
 _MOST_HALVINGS = 200  # ends the search where a rate is infinite
@@ -24,7 +25,7 @@ def linear_change(builder: Any, columns: Sequence[Sequence[Any]], span: Any) -> 
     """Return each state's change over `span`, given the columns of J and then f."""
     size = len(columns) - 1
     width = -(-size // _LANES) * _LANES
-    matrix = cgutils.alloca_once(builder, _REAL, size=width * (size + 1))
+    matrix = alloca_once(builder, _REAL, size=width * (size + 1))
     for j, column in enumerate(columns):
         for i, entry in enumerate([*column, *[_REAL(0.0)] * (width - size)]):
             builder.store(entry, builder.gep(matrix, [_WHOLE(j * width + i)]))
@@ -46,17 +47,17 @@ class _Exponential:
         self.function.attributes.add("noinline")
         builder = self._builder = ir.IRBuilder(self.function.append_basic_block())
         matrix, span = self.function.args
-        scaled = cgutils.alloca_once(builder, _REAL, size=self._width * (size + 1))
+        scaled = alloca_once(builder, _REAL, size=self._width * (size + 1))
         halvings, factor = self._halvings(builder.fmul(self._norm(matrix), span), span)
         for j in map(_WHOLE, range(size + 1)):
             column = builder.fmul(self._load(matrix, j), self._spread(factor))
             self._store(column, scaled, j)
             self._store(column, matrix, j)
         # Horner's rule, from the inside: E <- M + M E / k.
-        with cgutils.for_range(builder, _WHOLE(_TERMS - 1)) as loop:
+        with for_range(builder, _WHOLE(_TERMS - 1)) as loop:
             k = builder.sitofp(builder.sub(_WHOLE(_TERMS), loop.index), _REAL)
             self._multiply(scaled, matrix, _REAL(1.0), builder.fdiv(_REAL(1.0), k))
-        with cgutils.for_range(builder, halvings):
+        with for_range(builder, halvings):
             self._multiply(matrix, matrix, _REAL(2.0), _REAL(1.0))
         builder.ret_void()
 
@@ -88,7 +89,7 @@ class _Exponential:
         builder = self._builder
         columns = [self._load(left, _WHOLE(k)) for k in range(self._size)]
         columns = [builder.fmul(column, self._spread(weight)) for column in columns]
-        with cgutils.for_range(builder, _WHOLE(self._size + 1)) as loop:
+        with for_range(builder, _WHOLE(self._size + 1)) as loop:
             total = builder.fmul(self._load(left, loop.index), self._spread(keep))
             for k, column in enumerate(columns):
                 entry = builder.load(builder.gep(self._column(right, loop.index), [_WHOLE(k)]))
@@ -113,5 +114,5 @@ class _Exponential:
     def _intrinsic(self, name: str, *operands: Any) -> Any:
         signature = ir.FunctionType(self._vector, [self._vector] * len(operands))
         name = f"llvm.{name}.v{self._width}f64"
-        function = cgutils.get_or_insert_function(self._builder.module, signature, name)
+        function = get_or_insert_function(self._builder.module, signature, name)
         return self._builder.call(function, operands)

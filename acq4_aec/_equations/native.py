@@ -6,6 +6,8 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
+from .._numba import llvm_type
+
 DOUBLES = types.CPointer(types.float64)
 
 
@@ -15,7 +17,7 @@ def pointer_to(kind: Any) -> Any:
     @intrinsic
     def cast(typing: Any, address: Any) -> Any:
         def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            return builder.inttoptr(arguments[0], context.get_value_type(kind))
+            return builder.inttoptr(arguments[0], llvm_type(context, kind))
 
         return kind(types.int64), build
 
@@ -28,8 +30,8 @@ def caller_of(signature: Any) -> Any:
     @intrinsic
     def call(typing: Any, address: Any, arguments: Any) -> Any:
         def build(context: Any, builder: Any, _: Any, given: Any) -> Any:
-            kinds = [context.get_value_type(kind) for kind in signature.args]
-            function = ir.FunctionType(context.get_value_type(signature.return_type), kinds)
+            kinds = [llvm_type(context, kind) for kind in signature.args]
+            function = ir.FunctionType(llvm_type(context, signature.return_type), kinds)
             values = [builder.extract_value(given[1], k) for k in range(len(kinds))]
             return builder.call(builder.inttoptr(given[0], function.as_pointer()), values)
 

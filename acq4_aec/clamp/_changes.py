@@ -12,12 +12,13 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from numba import njit, types
+from numba import types
 
 from .._checks import not_negative
 from .._equations.native import doubles, pointer_to
 from .._equations.parser import suggestion
 from .._errors import InputError
+from .._numba import cached, compiled
 from ._engine import records as at
 from ._engine.engine import Engine
 from ._mechanisms.base import Mechanism, labelled
@@ -25,8 +26,8 @@ from ._mechanisms.base import Mechanism, labelled
 _words = pointer_to(types.CPointer(types.int64))
 _TIMES = ("start", "stop")
 
-# `turn` finds the engine by these addresses alone, so cached code that calls it outlives any change
-# to the engine's records. It takes `pending` edits, and leaves the `time` of the next tick.
+# `turn` finds the engine by these addresses alone. It takes `pending` edits, and leaves the `time`
+# of the next tick.
 MAILBOX = at._record("pending edits clock started drive_count drives", "dt time")
 _POINTS, _SLOT, _CURSOR, _VALUE, _RAMP, _EDIT_SIZE = range(6)  # the words of one edit
 
@@ -200,7 +201,7 @@ class Dials:
         return self.time
 
 
-@njit(cache=True, _nrt=False)
+@cached(compiled)
 def turn(mailbox: Any) -> None:
     """Take the pending edits. Each starts from the value that its parameter has now."""
     m = mailbox[0]

@@ -8,12 +8,13 @@ from numba import njit
 from numpy.typing import NDArray
 
 from ..._checks import Array
+from ..._numba import cached
 
 SETTLING = 3  # points that fix the unknown state at the start of a stretch
 _NOISE_FLOOR = 1e-12  # mV²: keeps the variance above rounding error on a noise-free trace
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@cached(njit, nogil=True)
 def innovations(
     observed: Array,
     driven: Array,

@@ -40,9 +40,10 @@ double *currents, double *row)``.
 
 from typing import Any
 
-from numba import njit, types
+from numba import types
 
 from ..._equations.native import DOUBLES, caller_of, doubles, pointer_to
+from ..._numba import compiled
 from .records import EXTERNAL
 
 USUAL = -1.0
@@ -54,7 +55,7 @@ _words = pointer_to(types.CPointer(types.int64))
 call_step = caller_of(STEP_SIGNATURE)
 
 
-@njit(nogil=True, _nrt=False)
+@compiled
 def step(handle: int, raw: Any, elapsed: float, onset: float, currents: Any, row: Any) -> int:
     """Take one sample of every cell, and give the next currents. See the module's text."""
     into, out, record = doubles(raw.ctypes.data), doubles(currents.ctypes.data), row.ctypes.data
@@ -62,7 +63,7 @@ def step(handle: int, raw: Any, elapsed: float, onset: float, currents: Any, row
     return call_step(_words(handle)[0], arguments)
 
 
-@njit(nogil=True, _nrt=False)
+@compiled
 def trip(handle: int) -> None:
     """Make every later step give the holding currents. An earlier trip keeps its reason."""
     if not _words(handle)[1]:

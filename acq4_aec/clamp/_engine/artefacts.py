@@ -8,7 +8,7 @@ stays away, keeps leaving, or is wrong from the start meets the ordinary limits.
 from typing import Any
 
 from ..._equations.native import doubles
-from .trips import inner
+from ..._numba import inner
 
 _JUMP = 0.03  # V from one sample to the next; a cell leaves its range more slowly, if at all
 _BACK = 5e-3  # V from the last good reading, within which an artefact is over

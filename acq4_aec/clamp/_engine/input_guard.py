@@ -21,8 +21,9 @@ import math
 from typing import Any
 
 from ..._equations.native import doubles
+from ..._numba import inner
 from . import records as at
-from .trips import HIGHEST_SAFE, HIGHEST_SPIKE, LOWEST_SAFE, inner
+from .trips import HIGHEST_SAFE, HIGHEST_SPIKE, LOWEST_SAFE
 
 _EDGE = 12.0  # noise SDs of a bend that opens a trial; the bends of noise itself have 2.45
 _PROBED_EDGE = 24.0  # A probe has thousands of edges a second, and noise would spoil some of 12.

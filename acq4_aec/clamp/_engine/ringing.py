@@ -15,8 +15,8 @@ import math
 from typing import Any
 
 from ..._equations.native import doubles
+from ..._numba import inner
 from . import records as at
-from .trips import inner
 
 _SWING = 4e-3  # V; the current has turned once it has come back by this much feedback
 _FEWEST = 12  # samples that are judged together

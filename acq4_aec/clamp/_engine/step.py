@@ -8,13 +8,13 @@ product. Changes older than that span live on in one state, the exponential tail
 
 import math
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache
 from typing import Any, NamedTuple
 
 from numba import cfunc, from_dtype, njit, types
 
 from ..._equations.native import DOUBLES, caller_of, doubles, pointer_to
-from ..._source_digest import source_digest
+from ..._numba import cached, inner
 from .._tracking import estimator as tracking
 from .._tracking.records import CAPACITANCE, POINTS, RESISTANCE
 from . import records as at
@@ -22,7 +22,7 @@ from .abi import STEP_SIGNATURE, USUAL, call_step
 from .artefacts import in_window, look_for_artefact
 from .input_guard import at_risk, check_input, follow_model, pause_if_overdriven, under_test
 from .ringing import check_ringing
-from .trips import SUMS, check_saturation, check_timing, check_voltage, inner
+from .trips import check_saturation, check_timing, check_voltage, summing
 
 _head, _cell, _drive = (pointer_to(from_dtype(kind)) for kind in (at.HEAD, at.CELL, at.DRIVE))
 _CELL_BYTES, _DRIVE_BYTES = at.CELL.itemsize, at.DRIVE.itemsize
@@ -31,7 +31,7 @@ _call_equations = caller_of(types.int64(DOUBLES))
 _LONGEST_STEP = 2.5  # ticks, across which the input can still be compared with its model
 
 
-@njit(**SUMS)
+@summing
 def _dot(taps: Any, levels: Any, count: int) -> float:
     total = 0.0
     for p in range(count):
@@ -39,7 +39,7 @@ def _dot(taps: Any, levels: Any, count: int) -> float:
     return total
 
 
-@njit(**SUMS)
+@summing
 def _rebinned(table: Any, points: float, levels: Any, onsets: Any, count: int, now: float) -> float:
     total = 0.0
     for j in range(count):
@@ -274,12 +274,8 @@ class Entries(NamedTuple):
 @cache
 def entries() -> Entries:
     """Compile the core, or load it from numba's cache."""
-    # numba notices changes to this file only. It also tells closures apart by what they hold,
-    # so each function holds a digest of all the files that go into it.
-    sources = source_digest(__name__)
 
     def step(handle: int, raw: Any, elapsed: float, onset: float, currents: Any, row: Any) -> int:
-        _ = sources
         head, ticks = _head(handle), 0.0
         if head.started:
             ticks = 1.0
@@ -298,7 +294,6 @@ def entries() -> Entries:
         return head.trip
 
     def step_own(handle: int, voltage: float, elapsed: float) -> float:
-        _ = sources
         head = _head(handle)
         raw, currents = doubles(head.raw), doubles(head.currents)
         raw[0] = voltage
@@ -306,7 +301,6 @@ def entries() -> Entries:
         return currents[0]
 
     def play(handle: int, voltages: Any, steps: Any, rows: Any) -> None:
-        _ = sources
         head = _head(handle)
         for n in range(steps.size):
             raw = doubles(voltages.ctypes.data + n * voltages.strides[0])
@@ -316,14 +310,7 @@ def entries() -> Entries:
     real, whole = types.float64, types.int64
     given = types.Array(real, 2, "A", readonly=True), types.Array(real, 1, "A", readonly=True)
     return Entries(
-        _cached(partial(cfunc, STEP_SIGNATURE), step),
-        _cached(partial(njit, real(whole, real, real)), step_own),
-        _cached(partial(njit, types.void(whole, *given, real[:, ::1]), nogil=True), play),
+        cached(cfunc, STEP_SIGNATURE)(step),
+        cached(njit, real(whole, real, real))(step_own),
+        cached(njit, types.void(whole, *given, real[:, ::1]), nogil=True)(play),
     )
-
-
-def _cached(compiler: Callable[..., Any], function: Callable[..., Any]) -> Any:
-    try:
-        return compiler(cache=True, error_model="numpy")(function)
-    except Exception:  # no folder can be written, or the cache is damaged; any other error recurs
-        return compiler(error_model="numpy")(function)

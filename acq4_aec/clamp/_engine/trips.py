@@ -3,12 +3,10 @@
 import math
 from typing import Any
 
-from numba import njit
-
+from ..._numba import inner
 from . import records as at
 
-inner = njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False)
-SUMS: Any = {"fastmath": {"reassoc", "contract"}, "no_cpython_wrapper": True, "_nrt": False}
+summing = inner(fastmath={"reassoc", "contract"})  # may add in any order, and so in parallel
 
 # V. A current that takes a cell beyond these puts it at risk. They lie 10 mV inside the range of
 # -130 to +50 mV that the guards keep it in.

@@ -15,11 +15,12 @@ error's variance. The kernel is rewritten a few values in each tick, so that no 
 import math
 from typing import Any
 
-from numba import from_dtype, njit
+from numba import from_dtype
 
 from ..._equations.native import doubles, pointer_to
+from ..._numba import inner
 from .._engine import records as at
-from .._engine.trips import SUMS, inner
+from .._engine.trips import summing
 from . import records as own
 
 tracker_at = pointer_to(from_dtype(own.TRACKER))
@@ -56,7 +57,7 @@ def next_probe(c: Any, wanted: float) -> float:
     return t.probe
 
 
-@njit(**SUMS)
+@summing
 def _effects(t: Any) -> tuple[float, float]:
     ring = doubles((t.currents if t.ringing else t.probes) + 8 * t.newest)
     by_r, by_c = doubles(t.by_r), doubles(t.by_c)
@@ -150,7 +151,7 @@ def refresh(c: Any) -> None:
     t.tick = t.tick + 1 if t.tick + 1 < t.block else 0
 
 
-@njit(**SUMS)
+@summing
 def _blend(t: Any, first: int, count: int) -> None:
     low = t.grid + 8 * (t.corner * t.width + first)
     high, live = low + 8 * t.columns * t.width, doubles(t.live + 8 * first)

@@ -11,11 +11,12 @@ import numpy as np
 from numba import njit, types
 
 from ..._equations.native import DOUBLES, caller_of, doubles
+from ..._numba import cached
 
 MAX_STATES = 16
 _GAMMA = 1 - 1 / math.sqrt(2)
 _call = caller_of(types.int64(DOUBLES))
-_compiled = njit(cache=True, nogil=True, error_model="numpy")
+_compiled = cached(njit, nogil=True)
 
 
 @njit(inline="always")

@@ -11,10 +11,11 @@ from typing import Any
 
 import numpy as np
 
+from ..._numba import cached, compiled, inner
 from ...clamp._changes import turn
 from ...clamp._engine.abi import USUAL, step
 from ...clamp._replay import RESOLUTION
-from .._simulator.integrator import clip, compiled, inner
+from .._simulator.integrator import clip
 from .._simulator.records import _floats, _record
 from .port import PAUSE, READ, READ_LINES, THREE_MISSED, WAIT, WRITE, WRITE_LINES, call, now
 from .routes import follow_sweep, record_lines, set_outputs, take_inputs, watch_trigger
@@ -217,7 +218,7 @@ def workspace(cells: int, width: int) -> tuple[np.ndarray, ...]:
     return np.zeros(1, PACE), np.zeros(cells), np.zeros(cells), np.zeros(width)
 
 
-@compiled(cache=True)
+@cached(compiled)
 def run(
     pace: Any,
     raw: Any,

@@ -16,8 +16,8 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
+from ..._numba import inner
 from ...clamp._mechanisms.time_courses import MAX_CELLS
-from .._simulator.integrator import inner
 from .._simulator.records import _floats, _record
 from .spares import MAX_SPARES
 

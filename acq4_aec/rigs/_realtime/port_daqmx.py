@@ -2,6 +2,8 @@
 
 `nidaqmx` finds the driver and sets up the tasks. It lacks the wait for the next tick and the
 real-time properties, and its reads are too slow, so those go straight to the same library.
+That takes two private parts, in `_handle` and `_function`, which `tests/test_private_parts.py`
+holds against each new version.
 """
 
 from __future__ import annotations
@@ -18,6 +20,7 @@ import numpy as np
 from numba import carray, cfunc
 
 from ..._checks import same_setting
+from ..._numba import cached
 from .boards import HARDWARE_TIMED, Input, LoopError, NIBoard, UnsafeOutputError
 from .port import (
     LATE_WAIT,
@@ -37,6 +40,7 @@ from .port import (
 )
 from .spares import Spare, of_kind
 
+_TESTED = "1.7.0"  # the version of nidaqmx whose private parts these are
 _POLL = 12524
 _RESERVED = -50103
 _TIMEOUT = 0.5  # s, for any one call in the loop
@@ -85,7 +89,7 @@ def _operate(operation: int, address: Any) -> Any:
 @cache
 def compiled_port() -> Any:
     """Return the port's C function."""
-    return cfunc(SIGNATURE, cache=True, error_model="numpy")(_operate)
+    return cached(cfunc, SIGNATURE)(_operate)
 
 
 def inspect(board: NIBoard) -> list[str]:
@@ -157,7 +161,7 @@ class NIPort:
                 p.wait = address_of(_function("WaitForNextSampleClock"))
             if len(board.inputs) > 1:
                 _space_conversions(nidaqmx, ai, len(board.inputs), self._dt)
-            p.ai, p.ao, p.channels = ai._handle.value, ao._handle.value, len(board.inputs)
+            p.ai, p.ao, p.channels = _handle(ai), _handle(ao), len(board.inputs)
             p.read = address_of(_function("ReadAnalogF64"))
             p.write = address_of(_function("WriteAnalogF64"))
             p.timeout = _TIMEOUT
@@ -172,10 +176,10 @@ class NIPort:
         """Lines are untimed, so that those of any port and any board will do."""
         p = self.port[0]
         if lines := of_kind(self.board.spares, "di"):
-            p.di = self._tasks.enter_context(_line_task(nidaqmx, lines))._handle.value
+            p.di = _handle(self._tasks.enter_context(_line_task(nidaqmx, lines)))
             p.read_lines, p.lines = address_of(_function("ReadDigitalLines")), len(lines)
         if lines := of_kind(self.board.spares, "do"):
-            p.do = self._tasks.enter_context(_line_task(nidaqmx, lines))._handle.value
+            p.do = _handle(self._tasks.enter_context(_line_task(nidaqmx, lines)))
             p.write_lines = address_of(_function("WriteDigitalLines"))
             p.lines_out[: len(lines)] = [line.holding for line in lines]
 
@@ -190,8 +194,9 @@ class NIPort:
             (ai, "ConvLateErrorsToWarnings", 1),
             (ao, "ConvLateErrorsToWarnings", 1),
         ):
-            status = _function(f"SetRealTime{name}")(task._handle, ctypes.c_int32(value))
-            task._interpreter.check_for_error(status)
+            arguments = ctypes.c_void_p(_handle(task)), ctypes.c_int32(value)
+            if (status := _function(f"SetRealTime{name}")(*arguments)) < 0:
+                raise LoopError(f"{self.board.device} could not be started: {self.explain(status)}")
         if not same_setting(rate := ai.timing.samp_clk_rate, 1 / dt):
             raise LoopError(
                 f"{self.board.device} cannot tick at {1 / dt:.7g} Hz; its nearest rate is "
@@ -304,11 +309,28 @@ def _write_safe(task: Any, board: NIBoard) -> None:
     writer.write_one_sample(np.array(volts), timeout=_TIMEOUT)
 
 
-def _function(name: str) -> Any:
-    from nidaqmx._lib import lib_importer
+def _handle(task: Any) -> int:
+    with _private_part("a task's handle"):
+        return int(task._handle.value)
 
-    # Handles mean something only to the library that made them.
-    return getattr(lib_importer.windll, f"DAQmx{name}")
+
+def _function(name: str) -> Any:
+    with _private_part("the driver's library"):
+        from nidaqmx._lib import lib_importer
+
+        # Handles mean something only to the library that made them.
+        return getattr(lib_importer.windll, f"DAQmx{name}")
+
+
+@contextmanager
+def _private_part(what: str) -> Iterator[None]:
+    try:
+        yield
+    except (AttributeError, ImportError, TypeError) as error:
+        raise LoopError(
+            f"This version of nidaqmx does not give {what} as version {_TESTED} does ({error}). "
+            f"Install that one: pip install nidaqmx=={_TESTED}"
+        ) from error
 
 
 @contextmanager

@@ -7,11 +7,10 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from numba import carray, cfunc, njit, types
+from numba import carray, cfunc, types
 
 from ..._equations.native import pointer_to
-from ..._source_digest import source_digest
-from .._simulator.integrator import inner
+from ..._numba import cached, inner
 from .._simulator.records import CIRCUIT, SHORTEST_STEP, STATE
 from .._simulator.stepping import Core, advance, sample, side_by_side
 from .boards import HARDWARE_TIMED, VirtualBoard
@@ -64,7 +63,6 @@ def _tick(p: Any, time: float) -> int:
     return math.floor(time / p.dt + 1e-6)
 
 
-@njit(inline="always", error_model="numpy")
 def _operate(operation: int, address: Any) -> int:
     p = carray(address, 1, PORT)[0]
     if operation >= READ_LINES:
@@ -100,15 +98,7 @@ def _operate(operation: int, address: Any) -> int:
 @cache
 def compiled_port() -> Any:
     """Return the port's C function."""
-    # The rigs arrive as bare addresses, so a cached function would misread them once their
-    # records had changed. numba tells closures apart by what they hold.
-    sources = source_digest(__name__)
-
-    def operate(operation: int, address: Any) -> int:
-        _ = sources
-        return _operate(operation, address)
-
-    return cfunc(SIGNATURE, cache=True, error_model="numpy")(operate)
+    return cached(cfunc, SIGNATURE)(_operate)
 
 
 class VirtualPort:

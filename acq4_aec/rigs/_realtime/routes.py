@@ -15,10 +15,11 @@ import numpy as np
 
 from ..._equations.native import doubles
 from ..._errors import InputError
+from ..._numba import inner
 from ...clamp._controller import Controller
 from ...clamp._mechanisms.base import Mechanism, labelled
 from ...clamp._mechanisms.wired import FED, PULSE, AnalogInput, SpikePulse, is_command
-from .._simulator.integrator import clip, inner
+from .._simulator.integrator import clip
 from .._simulator.records import _floats, _record
 from .spares import KINDS, Playlist, Spare, of_kind
 

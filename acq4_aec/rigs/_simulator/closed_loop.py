@@ -11,6 +11,7 @@ from numba import njit
 
 from ..._checks import Seed, finite, sample_count, seeded_generator
 from ..._errors import InputError
+from ..._numba import cached
 from ..._path_match import mismatch
 from ...clamp._controller import Controller
 from ...clamp._engine.abi import USUAL, step
@@ -118,7 +119,7 @@ def _checked_rigs(controller: Controller, rigs: list[Any]) -> list[VirtualRig]:
     return list(dict.fromkeys(rigs))
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@cached(njit, nogil=True)
 def _run(
     handle: int,
     circuits: Any,

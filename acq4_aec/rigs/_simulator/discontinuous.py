@@ -20,13 +20,14 @@ from numpy.typing import ArrayLike
 
 from ..._checks import finite, sample_count, signal
 from ..._errors import InputError
+from ..._numba import cached, compiled
 from ...clamp._controller import Controller
 from ...clamp._engine.abi import USUAL, step
 from ...clamp._rig_limits import RigLimits
 from ...clamp._run import ClampRun
 from ...recording import Recording
 from .closed_loop import _BLOCK
-from .integrator import amplified, clip, compiled, gaussian, resistance
+from .integrator import amplified, clip, gaussian, resistance
 from .parts import Electrode, require
 from .records import LIVE, SHORTEST_STEP
 from .rig import VirtualRig
@@ -196,7 +197,7 @@ def _chop(circuits: Any, states: Any, switch: Any, command: float, dt: float) ->
             switch[_HELD] = amplified(c, live, 0.0)[0] + switch[_NOISE] * gaussian(c)
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@cached(njit, nogil=True)
 def _run(
     circuits: Any,
     states: Any,

@@ -13,20 +13,14 @@ Gates are staggered by half a substep, which makes a spiking cell second-order a
 """
 
 import math
-from functools import partial
 from typing import Any
 
 import numpy as np
-from numba import njit
 from numba.extending import register_jitable
 
+from ..._numba import inner
 from .records import RAIL, READING, TRUTH
 from .spiking import E_K, E_NA, conductances, h_activation, kinetics
-
-# Without numba's runtime these cannot allocate. Python must never call an `inner` function:
-# it has no wrapper, which shortens compilation.
-compiled = partial(njit, nogil=True, error_model="numpy", no_cfunc_wrapper=True, _nrt=False)
-inner = compiled(no_cpython_wrapper=True)
 
 
 def _partial_fractions(order: int) -> tuple[tuple[complex, ...], tuple[complex, ...]]:

@@ -24,7 +24,8 @@ from typing import Any
 import numpy as np
 from numba import njit
 
-from .integrator import amplified, clip, compiled, gaussian, inner, integrate, resistance
+from ..._numba import cached, compiled, inner
+from .integrator import amplified, clip, gaussian, integrate, resistance
 from .records import LIVE, READING, REPLAY, RING, STATE, TRUTH
 
 _SAME_INSTANT = 1e-12  # s
@@ -83,7 +84,7 @@ def sample(c: Any, states: Any) -> tuple[float, float, float]:
     return _convert(reading, c.input_range, c.input_quantum), live.node[c.segments], filtered
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@cached(njit, nogil=True)
 def run(circuit: Any, states: Any, current: Any, dt: float, out: Any) -> None:
     """Play `current`. Each column of `out` gets a sample, the tip's current and the resistance."""
     c, live = circuit[0], states[LIVE]

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import difflib
-from collections.abc import Iterable, Mapping, Sequence
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -83,12 +84,19 @@ def find_amplifiers(
     return found
 
 
+def can_close_loop(config: ConfigEntry, target: Target) -> bool:
+    """Tell whether a dynamic clamp can run on an amplifier: a virtual one, or one on a board."""
+    mock = target.driver == "MockClamp" or _keys(_devices(config)[target.daq]).get("mock")
+    return target.driver == "VirtualAmplifier" or not mock
+
+
 def find_loops(config: ConfigEntry, amplifiers: Sequence[ConfiguredAmplifier]) -> list[LoopTarget]:
-    """Return a DynamicClamp for each of the amplifiers' DAQs: the config's, or one to be added."""
+    """Return a DynamicClamp for each DAQ that can run one: the config's, or one to be added."""
     # Here, so that the command line's help loads nothing heavy.
     from ..clamp._mechanisms.time_courses import MAX_CELLS
 
     devices, present = _devices(config), {}
+    amplifiers = [each for each in amplifiers if can_close_loop(config, each.target)]
     found: list[LoopTarget] = []
     for name, entry in devices.items():
         if _driver(entry) == _LOOP:
@@ -123,6 +131,7 @@ def edits(config: ConfigEntry, amplifiers: Sequence[ConfiguredAmplifier]) -> lis
                 raise _written_inline(entry, "devices")
             text = config_text(loop, " " * entry.indent)
             found.append(Edit(entry.path, None, entry.last, text, "add the dynamic clamp"))
+    found += dict.fromkeys(edit for each in amplifiers for edit in _new_form(_keys(each.entry)))
     found += _import(config) + _add_modules(config)
     # Of two insertions at one place, the one made later ends up above: that must be the deeper.
     return sorted(
@@ -159,6 +168,43 @@ def _wrap(amplifier: ConfiguredAmplifier, loop: Mapping[str, Any]) -> list[Edit]
         Edit(entry.path, entry.first, head, renamed, f"rename the amplifier {name}"),
         Edit(entry.path, None, entry.last, devices, "add AEC under its old name"),
     ]
+
+
+def _old_form(value: Any) -> dict[str, Any]:
+    """Return the keys that ``'DAQ', '/Dev1/ai0'`` stands for, or none for any other value."""
+    if not isinstance(value, list) or len(value) not in (2, 3):
+        return {}
+    if not all(isinstance(v, str) for v in value) or not re.search(r"\w/\w", value[1]):
+        return {}
+    return dict(zip(("device", "channel", "mode"), value, strict=False))
+
+
+def _daq_of(channel: ConfigEntry | None) -> Any:
+    if channel is None:
+        return None
+    old = _old_form(channel.value) or _old_form(channel.get("channel"))
+    return channel.get("device") or old.get("device")
+
+
+def _new_form(section: ConfigEntry) -> Iterator[Edit]:
+    """Rewrite an amplifier's channels that are in the old form, which ACQ4 no longer reads."""
+    for key, entry in section.section.items():
+        if not (keys := _old_form(entry.value)):
+            yield from _new_form(entry)
+            continue
+        if entry.inline:
+            raise InputError(
+                f"{entry.path}, line {entry.first}: ACQ4 no longer reads a channel written as "
+                f"{tuple(entry.value)}. Write 'device': {keys['device']!r}, 'channel': "
+                f"{keys['channel']!r} there."
+            )
+        if key == "channel":
+            keys = {k: v for k, v in keys.items() if k == key or k not in section.section}
+        else:
+            kind = re.search(r"/(a[io])\d", keys["channel"])
+            keys = {key: {**keys, **({"type": kind[1]} if kind else {})}}
+        text = config_text(keys, " " * entry.indent)
+        yield Edit(entry.path, entry.first, entry.last, text, "name a channel as ACQ4 now needs")
 
 
 def _import(config: ConfigEntry) -> list[Edit]:
@@ -251,7 +297,7 @@ def _is_amplifier(device: ConfigEntry) -> bool:
 def _target(name: str, clamp: str, device: ConfigEntry, primary: Any, command: Any) -> Target:
     driver = _driver(device)
     if driver in _INPUTS:
-        daqs = (_keys(device).get(key, "device") for key in _INPUTS[driver])
+        daqs = (_daq_of(_keys(device).section.get(key)) for key in _INPUTS[driver])
         mode = "IC"
         if driver == "AxoPatch200":
             mode = "I-Clamp" if _keys(device).get("version") == "200" else "I-Clamp Normal"
@@ -262,7 +308,7 @@ def _target(name: str, clamp: str, device: ConfigEntry, primary: Any, command: A
         )
     primary = _channel(name, device, "primary", "ai", "V", primary)
     command = _channel(name, device, "command", "ao", "A", command)
-    return Target(clamp, _channels(device, "ai")[primary].get("device"), driver, primary, command)
+    return Target(clamp, _daq_of(_channels(device, "ai")[primary]), driver, primary, command)
 
 
 def _channel(

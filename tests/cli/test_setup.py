@@ -115,6 +115,76 @@ def test_amplifier_on_the_last_line(rig, capsys):
     assert config["modules"] == {"AEC Calibration": {"module": "AECCalibration"}}
 
 
+@pytest.mark.parametrize("task_dir", [None, "lab/tasks"])
+def test_second_run_finds_the_protocols_where_they_were_moved(rig, capsys, monkeypatch, task_dir):
+    runner = (
+        f"modules:\n  Tasks:\n    module: 'TaskRunner'\n    config: {{'taskDir': {task_dir!r}}}\n"
+    )
+    rig.write_text(runner * bool(task_dir) + INCLUDE)
+    (tasks := rig.parent / (task_dir or "protocols")).mkdir(parents=True)
+    (tasks / "steps").write_text("the lab's own")
+    main(["setup", str(rig)])
+    paste(printed := capsys.readouterr().out)
+    assert "Move that folder" in printed
+    shutil.move("aec_protocols", tasks / "AEC")
+    (tasks / "AEC/Sharp/steps").write_text("edited")
+    (tasks / "AEC/Sharp/linearity").unlink()
+    monkeypatch.chdir("rig")
+    before = contents(rig.parent)
+    assert main(["setup", str(rig)]) == 0
+    printed = capsys.readouterr().out
+    assert contents(rig.parent) == before and not Path("aec_protocols").exists()
+    assert "Move" not in printed and str(tasks / "AEC" / "Sharp") in printed
+
+
+@pytest.mark.parametrize(("driver", "mock"), [("MockClamp", False), ("MultiClamp", True)])
+def test_mock_hardware_is_offered_no_dynamic_clamp(rig, capsys, driver, mock):
+    text = ONE.replace("AxoPatch200", driver).replace("ScaledSignal", "primaryChannel")
+    rig.write_text(text.replace("'NiDAQ'", f"'NiDAQ'\n        mock: {mock}"))
+    assert main(["setup", str(rig)]) == 0
+    paste(printed := capsys.readouterr().out)
+    assert "cannot run a dynamic clamp" in printed
+    assert list(configfile.readConfigFile(str(rig))["devices"]) == ["DAQ", "AmpAmplifier", "Amp"]
+    assert Path("aec_protocols/steps").exists() and not Path("aec_protocols/DynamicClamp").exists()
+
+
+OLD_FORM = """\
+devices:
+    DAQ:
+        driver: 'NiDAQ'
+    Clamp1:
+        driver: 'MultiClamp'
+        config:
+            commandChannel: 'DAQ', '/Dev1/ao0'
+            primaryChannel: 'DAQ', '/Dev1/ai0', 'NRSE'
+    Sharp:
+        driver: 'DAQGeneric'
+        config:
+            Vm:
+                channel: 'DAQ', '/Dev1/ai1'  # 10 Vm
+                type: 'ai'
+                units: 'V'
+            Icmd:
+                type: 'ao'
+                units: 'A'
+                channel: 'DAQ', '/Dev1/ao1'
+"""
+
+
+def test_old_form_of_a_channel_is_read_and_rewritten(rig, capsys):
+    rig.write_text(OLD_FORM)
+    assert main(["setup", str(rig)]) == 0
+    paste(capsys.readouterr().out)
+    devices = configfile.readConfigFile(str(rig))["devices"]
+    clamp, sharp = (devices[f"{name}Amplifier"]["config"] for name in ("Clamp1", "Sharp"))
+    assert clamp["commandChannel"] == {"device": "DAQ", "channel": "/Dev1/ao0", "type": "ao"}
+    assert clamp["primaryChannel"]["mode"] == "NRSE"
+    assert sharp["Icmd"] == {"device": "DAQ", "channel": "/Dev1/ao1", "type": "ao", "units": "A"}
+    assert devices["DynamicClamp"]["clamps"] == ["Clamp1", "Sharp"]
+    main(["setup", str(rig), "--json"])
+    assert json.loads(capsys.readouterr().out)["edits"] == []
+
+
 def test_nothing_is_evaluated_or_overwritten(rig, capsys):
     rig.write_bytes(b"# 5 \xb5s\nnote: open('ran', 'w')\n" + INCLUDE.encode())
     Path("out").mkdir()

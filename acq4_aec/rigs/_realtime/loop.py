@@ -86,6 +86,7 @@ class Loop:
         self._original: Controller | None = None  # of which that is the copy for the board
         self._run: ClampRun | None = None
         self._journal: Journal | None = None  # the last sweep's, until its run is safe elsewhere
+        self._awaited: tuple[str, float] | None = None  # what the process is doing to get ready
 
     def prepare(
         self,
@@ -379,6 +380,13 @@ class Loop:
         self._drop_journal()
         self._watch = self._controller = self._original = self._run = None
 
+    def _live_process(self) -> Process:
+        if self._process is None or not self._process.alive:
+            self._end_process()
+            self._process = Process()
+            atexit.register(self.close)
+        return self._process
+
     def _submit(
         self, job: SweepJob, progress: Progress | None, check: Callable[[], None] | None = None
     ) -> Watchdog:
@@ -386,27 +394,31 @@ class Loop:
         self._discard()
         if job.dt < _SHORTEST_TICK:
             raise InputError(f"A tick of {job.dt:g} s is too short. 10 kHz is a tick of 1e-4 s.")
-        if self._process is None or not self._process.alive:
-            self._end_process()
-            self._process = Process()
-            atexit.register(self.close)
+        process = self._live_process()
         # This also loads the driver here, where it will be needed at once if that process dies.
         for warning in inspect(job.board) if isinstance(job.board, NIBoard) else ():
             warnings.warn(warning, AECWarning, stacklevel=3)
         watch, refusal = Watchdog(job), None
+
+        def tell(words: str, share: float) -> None:
+            self._awaited = words, share
+            if progress is not None:
+                progress(words, share)
+
         try:
             request = pickle.dumps(job), watch.name, self._host_timeout, self._recovery
-            self._process.send("prepare", *request)
+            process.send("prepare", *request)
             try:
                 if check is not None:
                     check()
             except InputError as error:
                 refusal = error
-            _await_ready(self._process, progress or (lambda words, share: None))
+            _await_ready(process, tell)
         except BaseException:
             self._end_process()  # Its late replies would be taken for the next sweep's.
             raise
         finally:
+            self._awaited = None
             _shared.forget(watch.name)
         if refusal is not None:
             raise refusal

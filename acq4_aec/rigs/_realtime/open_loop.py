@@ -33,6 +33,8 @@ class LoopRig:
     ----------
     timing : dict
         That of the last sweep, with the keys of `ClampRun.timing`.
+    on_progress : callable or None
+        Called during each sweep with the fraction of it that has passed.
     """
 
     def __init__(
@@ -44,6 +46,7 @@ class LoopRig:
         self._loop, self._board, self._electrode = loop, board, electrode
         self._cancelled = cancelled
         self.timing: dict = {}
+        self.on_progress: Callable[[float], None] | None = None
 
     def record(self, current: ArrayLike, dt: float, *, holding: float | None = None) -> Recording:
         """Inject `current` (A, holding included) at ticks of `dt` (s), and return the raw sweep.
@@ -103,9 +106,15 @@ class LoopRig:
             electrode=k,
         )
         watch = self._loop._submit(job, lambda *_: self._ask())
+
+        def poll() -> None:
+            self._ask()
+            if self.on_progress is not None:
+                self.on_progress(int(watch.header["rows"]) / job.ticks)
+
         try:
             self._loop.start()
-            self._loop._wait(watch, self._ask)
+            self._loop._wait(watch, poll)
         finally:
             self._loop._discard()
         _require_complete(watch)

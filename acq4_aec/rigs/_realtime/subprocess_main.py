@@ -1,8 +1,9 @@
 """The loop's process. It imports neither ACQ4 nor Qt, and leaves when its host has gone.
 
-Requests are ("prepare", job, memory, host timeout, recovery folder) and ("start",); then, while the
-loop runs, ("change", Change), ("play", Playlist) and ("hold", output, level). Replies are
-("progress", text, share), ("ready",), ("refused", text), ("tripped", text) and ("ended", Ending).
+Requests are ("warm", virtual), ("prepare", job, memory, host timeout, recovery folder) and
+("start",); then, while the loop runs, ("change", Change), ("play", Playlist) and ("hold", output,
+level). Replies are ("progress", text, share), ("ready",), ("refused", text), ("tripped", text) and
+("ended", Ending).
 """
 
 from __future__ import annotations
@@ -19,6 +20,7 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import nullcontext, suppress
 from dataclasses import replace
 from functools import lru_cache, partial
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -27,16 +29,20 @@ from numba import typeof
 
 from ..._checks import Array
 from ..._errors import AECError
+from ...clamp import Conductance, preview
 from ...clamp._changes import MAILBOX, Change
 from ...clamp._controller import Controller
 from ...clamp._mechanisms.time_courses import MAX_CELLS
 from ...io._stored.recovery import store
+from .._simulator.rig import VirtualRig
 from . import cycle as _cycle
+from . import port_daqmx, port_virtual
 from . import shared_memory as _shared
 from .boards import LoopError, NIBoard, UnsafeOutputError, with_level
 from .messages import OPEN_LOOP_COLUMNS, Ending, SweepJob, begin_journal, run_of
 from .open_loop import as_sampled
 from .path_test import path_fault, pulse_for
+from .port import new_port, new_wires
 from .port_daqmx import NIPort, inspect
 from .port_virtual import VirtualPort
 from .ring import SAVE_EVERY, Ring
@@ -68,11 +74,43 @@ def main(incoming: int, outgoing: int) -> None:
                 reply("ready")
             except Exception as error:
                 reply("refused", _words(error))
+        elif request[0] == "warm":
+            with suppress(Exception):  # A fault here recurs in `prepare`, which reports it.
+                _warm_up(reply, request[1])
         elif request[0] == "start" and sweep is not None:
             go_on, sweep = sweep.supervise(requests), None
             if not go_on:
                 break
     os._exit(0)  # A thread may be stuck in the driver.
+
+
+def _warm_up(reply: Callable[..., None], virtual: bool) -> None:
+    """Compile what every job needs, which also fills the host's cache. No board is touched."""
+    reply("progress", "Compiling the loop", 0.2)
+    function = (port_virtual if virtual else port_daqmx).compiled_port()
+    stimulus, wires = np.zeros(1), new_wires((0.0,))
+    _compile(_open_loop(new_port(function, 1e-4, True), wires, 1e-4, stimulus, 0)[0])
+    reply("progress", "Compiling the loop", 0.5)
+    preview(Conductance(1e-9, 0.0), 1e-3)
+    if virtual:
+        VirtualRig().record(np.zeros(10), 1e-4)
+    else:
+        import_module("nidaqmx")
+
+
+def _compile(arguments: tuple[Any, ...]) -> None:
+    if not _cycle.run.signatures:  # Every job has the same types, and finding them is slow.
+        _cycle.run.compile(tuple(map(typeof, arguments)))
+
+
+def _open_loop(
+    port: np.ndarray, wires: np.ndarray, dt: float, stimulus: Array, electrode: int
+) -> tuple[tuple[Any, ...], np.ndarray, Array]:
+    """Return the arguments with which the cycle plays `stimulus`, and their header and rows."""
+    header, rows = np.zeros(1, _cycle.HEADER), np.zeros((stimulus.size, len(OPEN_LOOP_COLUMNS)))
+    memory = *_cycle.workspace(wires.size, 0), port, wires, header, rows
+    unused = (router := Router()).routes, router.player, np.zeros(1, MAILBOX)
+    return (*memory, len(rows), 0, float(dt), stimulus, electrode, *unused), header, rows
 
 
 class _PathError(Exception):
@@ -106,7 +144,9 @@ class RunningSweep:
             self._controller._engine.expect_answers()
             for name in self._job.off:
                 self._controller._apply(Change(name, on=False))
-        reply("progress", "Compiling the loop", 0.6)
+        reply(
+            "progress", "Preparing the loop" if _cycle.run.signatures else "Compiling the loop", 0.6
+        )
         if isinstance(board, NIBoard):
             inspect(board)  # This loads the driver.
             self._port: NIPort | VirtualPort = NIPort(board, self._job.dt)
@@ -136,8 +176,7 @@ class RunningSweep:
             self._router.player,
             self._controller._dials.mailbox if self._controller else np.zeros(1, MAILBOX),
         )
-        if not _cycle.run.signatures:  # Every job has the same types, and finding them is slow.
-            _cycle.run.compile(tuple(map(typeof, self._arguments)))
+        _compile(self._arguments)
         self._ending = Ending("process_hung", safe=False)
 
     def supervise(self, requests: queue.SimpleQueue[Message]) -> bool:
@@ -267,14 +306,12 @@ class RunningSweep:
         """Inject `current` open-loop, with tasks of its own. Return what `as_sampled` does."""
         port, holding = self._port, self._job.board.holding[electrode]
         stimulus = np.append(holding, current)  # A clocked output needs a tick to load.
-        header, rows = np.zeros(1, _cycle.HEADER), np.zeros((stimulus.size, len(OPEN_LOOP_COLUMNS)))
-        memory = *_cycle.workspace(port.wires.size, 0), port.port, port.wires, header, rows
-        unused = (router := Router()).routes, router.player, np.zeros(1, MAILBOX)
+        arguments, header, rows = _open_loop(
+            port.port, port.wires, self._job.dt, stimulus, electrode
+        )
         port.open()
         self._ring.header["phase"] = _cycle.RUNNING  # so that the host soon ends a hang
-        status = _cycle.run(
-            *memory, len(rows), 0, float(self._job.dt), stimulus, electrode, *unused
-        )
+        status = _cycle.run(*arguments)
         self._ring.header["phase"] = _cycle.OPENING
         self._ring.header["pulse"] += 1
         if status:

@@ -31,6 +31,9 @@ def separate(
     cells = ["none"] if bath else ["none", *CELLS] if lasting or dip else ["none", "compact"]
     knowledge = Knowledge(measured.dt, recording.signal_path, dip, kind, settings["amplifier"])
     competition = Competition(measured, knowledge, cells)
+    if len(cells) == 2 and competition.fits and competition.estimate(kind).fit.model.cell != "none":
+        # A cell after all, whose response a fast membrane or an h current has cut short.
+        competition = Competition(measured, knowledge, ["none", *CELLS])
     if not competition.fits:
         return unseparated(measured), [_inseparable(dip, None)]
     estimate = competition.estimate(kind)

@@ -8,21 +8,25 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.signal import besselap
+from scipy.signal import besselap, buttap
 
 from .._checks import Array
 
 MAX_ELECTRODE_TAU = 3e-3  # s; twice that of the slowest pipette in Brette et al. (2009)
 # Group delay times corner frequency of a Bessel filter, by its number of poles.
 BESSEL_DELAYS = {2: 0.2167, 4: 0.336, 8: 0.506}
+# A filter's order is its number of poles, and negative for a Butterworth, as a MultiClamp offers.
+BUTTERWORTH = -4
+FILTER_DELAYS = {**BESSEL_DELAYS, BUTTERWORTH: 0.416}
 _MODES = ("resistances", "taus", "membrane")
 
 
 @cache
-def _bessel(order: int) -> tuple[NDArray[np.complex128], NDArray[np.complex128], Array]:
+def _filter(order: int) -> tuple[NDArray[np.complex128], NDArray[np.complex128], Array]:
     """Poles (one of each pair) and step residues of the unit-delay filter, and its polynomial."""
-    poles = besselap(order, norm="delay")[1].astype(complex)
-    others = poles[:, None] - poles + np.eye(order)
+    poles = (besselap(order) if order > 0 else buttap(-order))[1].astype(complex)
+    poles *= -(1 / poles).sum().real
+    others = poles[:, None] - poles + np.eye(poles.size)
     residues = np.prod(-poles) / others.prod(axis=1) / poles
     upper = poles.imag > -1e-9
     polynomial = np.poly(poles).real
@@ -31,9 +35,9 @@ def _bessel(order: int) -> tuple[NDArray[np.complex128], NDArray[np.complex128],
 
 
 @cache
-def bessel_polynomial(order: int) -> Array:
+def filter_polynomial(order: int) -> Array:
     """Denominator of the unit-delay filter in rising powers of s, padded to the highest order."""
-    rising = _bessel(order)[2][::-1] if order else np.ones(1)
+    rising = _filter(order)[2][::-1] if order else np.ones(1)
     return np.pad(rising, (0, max(BESSEL_DELAYS) + 1 - rising.size))
 
 
@@ -42,7 +46,7 @@ class Circuit:
     """Modes in order of time constant, and the amplifier that they are seen through.
 
     Modes that ring come in complex pairs. What an amplifier passes at once, such as its bridge,
-    is a mode too fast to see. `filter_delay` is the Bessel filter's group delay, and `membrane`
+    is a mode too fast to see. `filter_delay` is the filter's group delay, and `membrane`
     each mode's amplitude at the soma (Ω).
     """
 
@@ -60,7 +64,7 @@ class Circuit:
 
     def step(self, times: Array, resistances: NDArray[Any] | None = None) -> Array:
         """Recorded response (Ω) to a unit step of current at time zero."""
-        unit_poles, residues, polynomial = _bessel(self.filter_order)
+        unit_poles, residues, polynomial = _filter(self.filter_order)
         elapsed = np.maximum(times - self.delay, 0.0)[:, None]
         poles = unit_poles / self.filter_delay
         gain = 1 / np.polyval(polynomial, -self.filter_delay / self.taus)

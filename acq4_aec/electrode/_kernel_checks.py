@@ -9,6 +9,7 @@ import numpy as np
 from .._findings import Finding
 from ..recording import Recording
 from ._artefacts import is_stepped
+from ._circuit import BUTTERWORTH
 from ._full_kernel import Measurement
 from ._models.likelihood import TRANSIENTS
 from ._models.optimiser import Fit
@@ -80,15 +81,17 @@ def _overshoots(measured: Measurement) -> tuple[float, float]:
 def ringing(measured: Measurement, fit: Fit | None = None) -> list[Finding]:
     """Report an overshoot well beyond a Bessel filter's, which is under 1%.
 
-    A MultiClamp's current leads its command, so it overshoots with no neutralisation at all. Where
-    that explains the kernel, only a poorly damped circuit is reported, or a second fall.
+    A MultiClamp's current leads its command, so it overshoots with no neutralisation at all. So
+    does a Butterworth filter. Where those explain the kernel, only a poorly damped circuit is
+    reported, or a second fall.
     """
     share, again = _overshoots(measured)
     if share <= 0.05:
         return []
-    leads = fit and fit.model.amplifier == "multiclamp" and fit.transient < TRANSIENTS[-1]
-    if fit and leads and fit.network.damping > _LEAST_DAMPING and again < _SECOND_FALL:
-        return []
+    if fit and fit.transient < TRANSIENTS[-1] and again < _SECOND_FALL:
+        leads = fit.model.amplifier == "multiclamp" and fit.network.damping > _LEAST_DAMPING
+        if leads or (fit.model.order == BUTTERWORTH and fit.model.amplifier == "ideal"):
+            return []
     message = (
         f"The response to a step overshoots by {share:.0%}: the amplifier is ringing, and may "
         "oscillate. Turn the capacitance neutralisation down until this warning goes."

@@ -128,3 +128,19 @@ def test_only_a_simple_load_on_the_same_headstage_can_vouch_for_the_amplifier():
     for settings in ({"electrode": "Patch clamp"}, {"amplifier": 3}, {"amplifier": {"lead": 1}}):
         with pytest.raises(aec.InputError, match="must be"):
             aec.calibrate(rec, **settings)
+
+
+def test_a_butterworth_filter_is_neither_ringing_nor_electrode():
+    modes = draw_tree("patch", 3).modes
+    circuit = TreeCircuit(modes, re=15e6, cp=2e-12, family="butter", cutoff=4e3)
+    cal = aec.calibrate(noise_through(circuit, 0).recording)
+    assert cal.electrode_resistance == pytest.approx(15e6, rel=0.04)
+    assert cal.findings == ()
+    assert circuit.trace_error(cal) < 0.015
+
+
+@needs_cells
+@pytest.mark.parametrize("seed", [1005, 1015])
+def test_a_fast_tree_whose_h_current_cuts_the_response_short(seed):
+    found = score(on_tree("h", seed, RECONSTRUCTED))
+    assert abs(found.error) < min(2 * found.sd, 0.15)

@@ -17,6 +17,7 @@ from .separation import Separation
 
 # A relative SD. Beyond it an error of 15% is no longer rare, as the tuning cells bear out.
 DOUBTFUL = 0.07
+_MISFIT = 25.0  # χ² over the bins, at which no SD is believed; the public recordings reach 5
 _NOISY = 0.05  # the relative SD from noise alone at which a stronger stimulus is the remedy
 _STRONGER = "Use stronger white noise or a longer recording."
 
@@ -53,7 +54,7 @@ def ambiguity(
     if knowledge.kind is None and (finding := kinds_disagree(competition)):
         message = f"{finding.message} Meanwhile the resistance is {_stated(found)}."
         return [replace(finding, message=message)]
-    if found.error <= DOUBTFUL * abs(found.electrode.resistance):
+    if found.error <= DOUBTFUL * abs(found.electrode.resistance) and estimate.fit.excess < _MISFIT:
         return []
     remedies = []
     if estimate.fit.model.amplifier == "multiclamp" and not knowledge.lead_measured:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._checks import Array
-from .._circuit import Circuit, bessel_polynomial
+from .._circuit import Circuit, filter_polynomial
 from .._kernel import Kernel
 from .._models import network as at
 from .._models.network import Network
@@ -25,7 +25,7 @@ class Chain:
     Attributes
     ----------
     delay, filter_delay : float
-        Lag between the channels, and the group delay of a Bessel filter of `filter_order` (s).
+        Lag between the channels, and the group delay of a filter of `filter_order` (s).
     bridge : float
         Resistance that the amplifier subtracted (Ω).
     lead, command_tau : float
@@ -112,7 +112,7 @@ def through(circuit: Circuit, amplitudes: Array, chain: Chain, current: Array, d
     if current.size > early:
         # Once the filter has settled, each mode's taps are a geometric series.
         rates = dt / circuit.taus.astype(np.result_type(circuit.taus, amplitudes))
-        polynomial = bessel_polynomial(circuit.filter_order)[::-1]
+        polynomial = filter_polynomial(circuit.filter_order)[::-1]
         gains = 1 / np.polyval(polynomial, -circuit.filter_delay / circuit.taus)
         age = first + early - 1 - circuit.delay / dt
         starts = -amplitudes * gains * np.expm1(-rates) * _decayed(age * rates)

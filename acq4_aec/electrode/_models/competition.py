@@ -62,7 +62,7 @@ class Competition:
         odds = _normalised(np.array([fit.log_odds(self._knowledge.kind) for fit in self.fits]))
         leading = np.argsort(-odds)[:_SCANNED]
         leading = leading[odds[leading].cumsum() - odds[leading] < _MOST_ODDS]
-        scanned = [self.fits[k] for k in leading if self.fits[k].spread > _SHARP_PEAK]
+        scanned = [self.fits[k] for k in leading if _is_broad(self.fits[k])]
         starts: list[Start] = []
         for fit in scanned:
             offsets = _LADDER * min(fit.spread, 0.12)
@@ -98,6 +98,11 @@ class Competition:
             return fit.network
         moved = fit_models(self._data, [fit.held(offset, max(fit.spread, abs(offset)))])
         return (moved or [fit])[0].network
+
+
+def _is_broad(fit: Fit) -> bool:
+    """Whether the whole pipette's resistance is in doubt, and not only its division."""
+    return min(fit.spread, fit.error / fit.network.sizes[at.RESISTANCES].sum()) > _SHARP_PEAK
 
 
 def _normalised(log_odds: Array) -> Array:

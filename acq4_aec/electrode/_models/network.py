@@ -19,7 +19,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._checks import Array
-from .._circuit import Circuit, bessel_polynomial, ladder_modes
+from .._circuit import Circuit, filter_polynomial, ladder_modes
 
 Complex = NDArray[np.complex128]
 
@@ -63,7 +63,7 @@ class Structure(NamedTuple):
     sections: int = 1
     cell: Literal["none", "compact", "two_compartments", "tree"] = "compact"
     amplifier: Literal["ideal", "neutralising", "multiclamp"] = "ideal"
-    order: int = 4  # of the Bessel filter; zero for none
+    order: int = 4  # of the filter, as in `FILTER_DELAYS`; zero for none
     command_filter: bool = False
     h_current: bool = False
     bridge: bool = False
@@ -87,7 +87,7 @@ def _present(model: Structure) -> NDArray[np.bool_]:
     has[[SOMA, TAU_M]] = model.cell != "none"
     has[[H_GAIN, TAU_H]] = model.h_current
     has[[NEUTRALISED, FEEDBACK]] = model.amplifier != "ideal"
-    has[[FILTER, COMMAND]] = model.order > 0, model.command_filter
+    has[[FILTER, COMMAND]] = model.order != 0, model.command_filter
     has[[LEAD, DELAY, BRIDGE]] = model.amplifier == "multiclamp", True, model.bridge
     return has
 
@@ -103,7 +103,7 @@ class Batch:
         self._inertia = np.array(
             [[_MULTICLAMP_INERTIA * (model.amplifier == "multiclamp")] for model in models]
         )
-        self._polynomials = np.array([bessel_polynomial(model.order) for model in models])
+        self._polynomials = np.array([filter_polynomial(model.order) for model in models])
 
     def transfer(
         self, values: Array, s: Complex, factor: Complex, rows: Any, slopes: bool

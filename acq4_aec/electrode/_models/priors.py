@@ -18,7 +18,7 @@ from scipy.linalg import helmert
 from ..._checks import Array
 from ..._errors import InputError
 from ...recording import SignalPath
-from .._circuit import BESSEL_DELAYS
+from .._circuit import BUTTERWORTH, FILTER_DELAYS
 from . import network as at
 from .network import Structure
 
@@ -73,7 +73,7 @@ _UNEVEN = 0.45  # scatter of log R and log C among a pipette's sections
 
 _CELL_ODDS = {"none": 0.1, "compact": 0.3, "two_compartments": 0.025, "tree": 0.575}
 _AMPLIFIER_ODDS = {"ideal": 0.44, "neutralising": 0.06, "multiclamp": 0.5}
-_ORDER_ODDS = {4: 0.8, 2: 0.07, 8: 0.07, 0: 0.06}
+_ORDER_ODDS = {4: 0.77, 2: 0.07, 8: 0.07, BUTTERWORTH: 0.03, 0: 0.06}
 _OPTION_ODDS = {"command_filter": 0.1, "h_current": 0.4, "skewed": 0.2}
 
 # The somata of reconstructed neurons have 3 to 25 pF. A compact cell is the whole cell.
@@ -241,7 +241,7 @@ class Knowledge:
             beliefs[at.NEUTRALISED] = _NEUTRALISED[model.amplifier]
             beliefs[at.FEEDBACK] = _FEEDBACK[model.amplifier]
         if model.order and (cutoff := self.path.filter_cutoff):
-            beliefs[at.FILTER] = Belief(BESSEL_DELAYS[model.order] / cutoff, _DIAL)
+            beliefs[at.FILTER] = Belief(FILTER_DELAYS[model.order] / cutoff, _DIAL)
         for name, measured in (self.amplifier or {}).items():
             beliefs[at.NAMES[name]] = Belief(*measured)
         return beliefs

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from .._circuit import BUTTERWORTH
 from . import network as at
 from .likelihood import EARLY, Likelihood
 from .network import Batch, Network, Structure
@@ -218,7 +219,7 @@ def _neighbours(
     old = parent.model
     changes: list[dict[str, Any]] = [
         *({"amplifier": name} for name in ("ideal", "neutralising", "multiclamp")),
-        *({"order": order} for order in (4, 2, 8, 0)),
+        *({"order": order} for order in (4, 2, 8, BUTTERWORTH, 0)),
         *({"cell": cell} for cell in cells if (cell == "none") == (old.cell == "none")),
         *({"sections": n} for n in {1: (2,), 2: (1, 3), 3: (1, 2, 5), 5: (1, 3)}[old.sections]),
         {"command_filter": not old.command_filter},

@@ -145,6 +145,14 @@ class Adapter(ABC):
         """Switch the bridge. Only called where `bridge` gives a number."""
         raise NotImplementedError
 
+    def own_holding(self) -> float:
+        """Return `Settings.own_holding` in current clamp, without reading the other settings."""
+        return 0.0
+
+    def cancels_access(self) -> bool:
+        """Whether, in voltage clamp, it is known to hide the access resistance from a pulse."""
+        return False
+
     def relay(self, state: Callable[[Any], None], holding: Callable[[str, float], None]) -> None:
         """Call `state` and `holding` on changes, with the arguments of PatchClamp's signals."""
         self.device.sigStateChanged.connect(state, DIRECT)

@@ -116,6 +116,17 @@ class MultiClampAdapter(Adapter):
         self.device.mc.setParam("BridgeBalEnable", enable)
         getattr(self.device, "_paramCache", {}).pop("BridgeBalEnable", None)
 
+    def own_holding(self) -> float:
+        params = self.device.mc.getParams(["Holding", "HoldingEnable"])
+        return amplifier_holding_from_state({"mode": "IC", "ClampParams": params})
+
+    def cancels_access(self) -> bool:
+        try:
+            params = self.device.mc.getParams(["WholeCellCompEnable", "RsCompEnable"])
+        except Exception:  # It has left voltage clamp since the pulse.
+            return True
+        return any(params.values())
+
     def translate(self, command: dict[str, Any], samples: int) -> dict[str, Any]:
         _drop_empty_waveforms({"command": command})
         asked = command.get("recordState", False)

@@ -22,8 +22,6 @@ class PreparedAmplifier:
     ----------
     settling : float
         How long to wait before the first sweep (s); zero unless the mode was changed.
-    lifted_bridge : float or None
-        The bridge that was switched off (Ω).
     unsafe : bool
         Set it if the command is stuck at a current, and the amplifier is left in I=0 if it can be.
     """
@@ -32,7 +30,6 @@ class PreparedAmplifier:
     passive: bool
     settings: Settings
     settling: float = 0.0
-    lifted_bridge: float | None = None
     unsafe: bool = False
 
     @property
@@ -70,7 +67,7 @@ def prepare_amplifier(
     undo.callback(restore_mode)
     if switched := adapter.mode() not in (("IC", "I=0") if passive else ("IC",)):
         adapter.set_mode("I=0" if passive else "IC")
-    if bridge := None if passive else adapter.bridge():
+    if not passive and adapter.bridge():
         undo.callback(adapter.enable_bridge, True)
         adapter.enable_bridge(False)
     settings = adapter.settings()
@@ -78,5 +75,5 @@ def prepare_amplifier(
         raise InputError(f"{clamp.name()}: {settings.problem}")
     if not passive and settings.command.gain == 0:
         raise InputError(f"{clamp.name()}: the external command is off. Set its sensitivity.")
-    prepared = PreparedAmplifier(clamp, passive, settings, SETTLING * switched, bridge or None)
+    prepared = PreparedAmplifier(clamp, passive, settings, SETTLING * switched)
     return prepared

@@ -48,7 +48,7 @@ def reset(manager, parts):
     amplifier.setHolding("VC", -0.065)
     clamp.calibration, clamp.enabled = None, True
     clamp.history, clamp._unused = type(clamp.history)(), (None, "")
-    clamp.lastOutcome = clamp.matcher.lifted_bridge = None
+    clamp.lastOutcome = None
 
 
 def skip_waiting(manager, monkeypatch):

@@ -8,7 +8,7 @@ import pytest
 
 import acq4_aec as aec
 from tests.plugin import loop
-from tests.plugin.host import column, entry, process_events, rms, run, step, wait_until
+from tests.plugin.host import column, process_events, rms, run, step, wait_until
 
 dynamic = loop.dynamic
 QUICK = {"rate": 1e4, "duration": 0.6, "amplitude": 5e-10, "seed": 2}
@@ -64,8 +64,6 @@ def test_bridge_that_was_off_to_calibrate_is_off_for_sweeps(manager, clamp, ampl
     assert rms(column(result, "primary") - amplifier.truth.filtered_membrane) < 4e-4
     assert not result.infoCopy()[-1]["ClampState"]["ClampParams"]["BridgeBalEnable"]
     assert amplifier.rig.amplifier.bridge == 70e6
-    amplifier.setParam("BridgeBalResist", 60e6)
-    assert entry(run(manager, step()))["status"] == "raw"
 
 
 @pytest.mark.usefixtures("instant")

@@ -61,9 +61,10 @@ def test_manager_docks(manager, calibrated, amplifier):
     panel.controls["Holding"].setValue(-50)
     panel.controls["Bridge"].setValue(30)
     assert calibrated.getHolding("IC") == pytest.approx(-5e-11, abs=1e-18)
-    result = run(manager, step(0, -5e-11))
-    assert column(result, "raw").mean() == pytest.approx(-0.07 - 5e-11 * 90e6, abs=1e-4)
-    assert "bridge" in dock.outcome.text()
+    result = run(manager, step(0, -5e-11), name="Amplifier")
+    assert column(result, "primary").mean() == pytest.approx(-0.07 - 5e-11 * 90e6, abs=1e-4)
+    run(manager, step(0, -5e-11))
+    assert dock.outcome.text() == "Last sweep: compensated."
 
     amplifier.setParam("BridgeBalEnable", False)
     assert panel.controls["Bridge"].value() == 0

@@ -2,7 +2,6 @@
 
 import threading
 import time
-from contextlib import nullcontext
 from dataclasses import replace
 from types import SimpleNamespace
 
@@ -107,7 +106,6 @@ def broken(*args):
         (lambda c, a, m: setattr(c, "calibration", None), "no calibration"),
         (lambda c, a, m: setattr(c, "enabled", False), "switched off"),
         (lambda c, a, m: a.setParam("PrimarySignalLPF", 3e3), "low-pass filter"),
-        (lambda c, a, m: a.autoBridgeBalance(), "bridge"),
         (
             lambda c, a, m: a.mc.setParams({"NeutralizationEnable": 1, "NeutralizationCap": 1e-12}),
             "neutralisation",
@@ -123,8 +121,7 @@ def test_sweep_is_stored_raw(manager, calibrated, amplifier, storage, monkeypatc
     np.testing.assert_allclose(column(stored, "primary"), amplifier.truth.recording.voltage)
     assert entry(stored)["status"] == calibrated.lastOutcome.status == "raw"
     assert reason in entry(stored)["reason"]
-    with pytest.warns(aec.AECWarning, match="bridge on") if reason == "bridge" else nullcontext():
-        assert aec.read(storage["Clamp1.ma"].name()).raw is None
+    assert aec.read(storage["Clamp1.ma"].name()).raw is None
 
 
 def test_another_rate_is_converted_aloud(manager, calibrated, amplifier):

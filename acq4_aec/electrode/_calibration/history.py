@@ -13,6 +13,7 @@ from typing import NamedTuple
 from ..._findings import Finding
 from ..._path_match import mismatch
 from ...recording import SignalPath
+from .cross_check import Readings, disagreement
 from .drift import change_since, comparable
 from .moved import pipette_of
 from .result import Calibration
@@ -60,7 +61,13 @@ class _Link(NamedTuple):
 
 
 class History:
-    """Calibrations in the order of their arrival. Any thread may use it."""
+    """Calibrations in the order of their arrival. Any thread may use it.
+
+    Attributes
+    ----------
+    readings : Readings
+        What test pulses have measured of the same electrode.
+    """
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
@@ -71,6 +78,8 @@ class History:
         self._questioned: dict[float, Finding] = {}
         self._links: dict[tuple[object, ...], _Link] = {}  # the latest for each kind of path
         self._factors: dict[float, tuple[float, float]] = {}  # also by the measurement's time
+        self._moved: dict[float, float] = {}  # what those factors add to the resistance (Ω)
+        self.readings = Readings()
         self._estimates: deque[TrackedElectrode] = deque(maxlen=_ESTIMATES_KEPT)
 
     @property
@@ -87,15 +96,21 @@ class History:
         """Remember the electrode's resistance and capacitance, over those of `calibration`."""
         entry = self._measured_with(calibration)
         resistance = entry.followed if entry else calibration.electrode_resistance
-        resistance += (factors[0] - 1) * pipette_of(calibration).resistance
+        resistance += (moved := (factors[0] - 1) * pipette_of(calibration).resistance)
         tau = calibration.electrode_tau * factors[0] * factors[1]
         with self._lock:
             self._factors[calibration.created] = factors
+            self._moved[calibration.created] = moved
             self._estimates.append(TrackedElectrode(time.time(), resistance, tau))
 
     def factors(self, calibration: Calibration) -> tuple[float, float]:
         """Return what was last noted for `calibration`, from which the next sweep starts."""
         return self._factors.get(calibration.created, (1.0, 1.0))
+
+    def resistance(self, calibration: Calibration) -> float:
+        """Return the electrode's whole resistance (Ω): as last noted, and with any bridge added."""
+        moved = self._moved.get(calibration.created, 0.0)
+        return calibration.electrode_resistance + moved + (calibration.signal_path.bridge or 0.0)
 
     def find(self, calibration: Calibration | None) -> HistoryEntry | None:
         """Return the entry of this very calibration, if it has one."""
@@ -159,6 +174,7 @@ class History:
         with self._lock:
             if any(entry.cell == self._cell for entry in self._entries):
                 self._cell += 1
+                self.readings.forget_pipette(self._entries[-1].calibration.created)
             self._why_new = why
 
     def same_cell(self, calibration: Calibration | None) -> None:
@@ -185,7 +201,7 @@ class History:
             self._questioned.pop(calibration.created, None)
 
     def doubts(self, calibration: Calibration | None) -> list[Finding]:
-        """Return warnings if a new cell has begun, or the electrode has changed, since then."""
+        """Return warnings of a new cell, a changed electrode, or test pulses that disagree."""
         if (entry := self._measured_with(calibration)) is None:
             return []
         found = []
@@ -195,6 +211,10 @@ class History:
                 "Calibrate again once in the cell."
             )
             found.append(Finding("new_cell", "warning", message))
+        else:
+            resistance = self.resistance(entry.calibration)
+            for reading in self.readings.of(entry.calibration):
+                found += filter(None, [disagreement(entry.calibration, resistance, reading)])
         if sign := self._questioned.get(entry.calibration.created):
             found.append(sign)
         return found

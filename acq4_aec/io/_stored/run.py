@@ -31,6 +31,7 @@ from .sweep import COMMAND, COMPENSATED, KEY, PRIMARY, RAW, checked_entry, sweep
 
 _LOG = logging.getLogger("acq4_aec")
 _TIME_AXIS = "info/1/values"
+_STEPS = "Command"
 _MARGIN = 4  # samples beyond a block's ticks; a stall moves a current by less than two
 
 
@@ -44,6 +45,9 @@ class RunFile:
     amplifier_holding : float
         The part of this cell's current that the amplifier added itself (A). As in any sweep,
         `command` leaves it out.
+    steps : ndarray, optional
+        The current steps alone (A), at each sample. With the holding current they become the
+        channel `Command`, which ACQ4's analysis takes its levels from in preference to `command`.
 
     Attributes
     ----------
@@ -56,11 +60,20 @@ class RunFile:
         Where it was last written.
     """
 
-    def __init__(self, run: ClampRun, cell: int = 0, amplifier_holding: float = 0.0) -> None:
+    def __init__(
+        self,
+        run: ClampRun,
+        cell: int = 0,
+        amplifier_holding: float = 0.0,
+        steps: Array | None = None,
+    ) -> None:
         if not isinstance(run, ClampRun) or not len(run):
             raise InputError(f"Expected a ClampRun with at least one sample, not {run!r}.")
         self._run, self._offset, self._shifts = run, amplifier_holding, run._shifts()
         self._channels = channels_of(run)
+        if steps is not None:
+            levels = steps + run._current_before(cell) - amplifier_holding
+            self._channels.insert(-1, (numbered(_STEPS, cell), "A", levels))
         self._even = self._is_even()
         first, last = tick_range(run.times, run.dt)
         self.ticks = range(first, first + len(run) if self._even else last)
@@ -68,7 +81,7 @@ class RunFile:
         self.written: Path | None = None
         self._exact: dict[str, list[Array]] = {}  # what the channels do not give back to the bit
         if cell:
-            own = {numbered(name, cell): name for name in (PRIMARY, RAW, COMMAND)}
+            own = {numbered(name, cell): name for name in (PRIMARY, RAW, COMMAND, _STEPS)}
             own[SAMPLE_TIME] = SAMPLE_TIME
             self._channels = [
                 (own[name], unit, values) for name, unit, values in self._channels if name in own

@@ -22,9 +22,14 @@ def amplifier_command(adapter: Adapter, command: Mapping[str, Any]) -> dict[str,
     copy = _dicts_copied({key: value for key, value in command.items() if key != SECTION})
     if command.get(SECTION):
         _output(adapter, copy)["command"] = whole_waveform(adapter, command)[0]
-    elif np.ndim(waveform := _output(adapter, _dicts_copied(copy)).get("command", 0.0)):
+    elif np.ndim(waveform := own_waveform(adapter, copy)):
         signal("command", waveform)  # ACQ4 would hand NaN to the board.
     return copy
+
+
+def own_waveform(adapter: Adapter, command: Mapping[str, Any]) -> Any:
+    """Return the waveform of the amplifier's own controls, or None."""
+    return _output(adapter, _dicts_copied(command)).get("command")
 
 
 def whole_waveform(adapter: Adapter, command: Mapping[str, Any]) -> tuple[Array, float]:

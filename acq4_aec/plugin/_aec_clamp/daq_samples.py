@@ -15,6 +15,14 @@ from .._adapter import Adapter, Settings
 
 _NO_SUCH_PROPERTY = -200452
 _USUAL_SPACING = 11e-6  # s; by NI's manuals a conversion of about 1 µs, and 10 µs to settle
+_WHOLE_CELL = (
+    "WholeCellCompEnable",
+    "WholeCellCompResist",
+    "WholeCellCompCap",
+    "RsCompEnable",
+    "RsCompCorrection",
+    "RsCompBandwidth",
+)
 _OUTPUT_CLIPPED = (
     "The command was clipped at the DAQ's ±10 V; the sweep holds the current that was really "
     "sent. Lower it, or raise the amplifier's command sensitivity."
@@ -91,6 +99,9 @@ def in_clamp_form(
     if test_pulse and not state.get("ClampParams"):
         # The analysis of a test pulse refuses an unknown bridge.
         state["ClampParams"] = {"BridgeBalEnable": False}
+    if settings.mode != "VC" and "ClampParams" in state:
+        # IVCurve's reader needs these wherever there are any. They act only in voltage clamp.
+        state["ClampParams"] = {**dict.fromkeys(_WHOLE_CELL, 0), **state["ClampParams"]}
     units = {"primary": "V", "command": "A"}
     if settings.mode == "VC":
         units = {"primary": "A", "command": "V"}

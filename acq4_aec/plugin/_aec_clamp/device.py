@@ -33,6 +33,8 @@ from .device_gui import AECClampDock
 from .known_amplifier import KnownAmplifier
 from .live_rig import LiveRig, live_rig
 from .matching import PathMatcher
+from .pulse_compensation import PulseCompensator
+from .pulse_readings import PulseReader
 from .staleness import StalenessMonitor
 from .sweep_status import ASKED_FOR, SETTINGS_CHANGED, SweepStatus
 from .task import AECClampTask
@@ -47,8 +49,8 @@ class AECClamp(PatchClamp):
     """Active Electrode Compensation around another amplifier, whose commands it takes.
 
     In a current-clamp result ``primary`` is the compensated potential, ``raw`` is what the
-    amplifier gave, and ``command`` is the waveform sent. Voltage clamp and test pulses pass
-    through.
+    amplifier gave, and ``command`` is the waveform sent. Voltage clamp passes through.
+    Test pulses are analysed as if the bridge were balanced at the calibrated resistance.
 
     Configuration options:
 
@@ -110,8 +112,11 @@ class AECClamp(PatchClamp):
         test_pulse = getattr(self.amplifier, "testPulseConfig", {})
         super().__init__(manager, {"testPulse": test_pulse, **config}, name)
         self.adapter.relay(self._relayState, self._relayHolding)
+        self.pulses, self._reader = PulseCompensator(self), PulseReader(self)
+        self.sigTestPulseFinished.connect(self._readTestPulse)
         if isinstance(self.amplifier, PatchClamp):
             self.amplifier.sigTestPulseEnabled.connect(self._amplifierTestPulseChanged)
+            self.amplifier.sigTestPulseFinished.connect(self._readTestPulse)
         self._watch = StalenessMonitor(self)
         manager.declareInterface(name, ["clamp"], self)
 
@@ -140,8 +145,9 @@ class AECClamp(PatchClamp):
     def doubts(self) -> list[Finding]:
         """Return why the active calibration may no longer hold. It never waits on the amplifier.
 
-        The codes are "settings_changed", "new_cell", "electrode_changed", "poor_validation", and
-        "raw_sweep" while the last sweep could not be compensated for another reason.
+        The codes are "settings_changed", "new_cell", "electrode_changed", "poor_validation",
+        "test_pulse_disagrees", and "raw_sweep" while the last sweep could not be compensated for
+        another reason.
         """
         calibration, reason = self._unused
         found = self._watch.settings_doubts()
@@ -322,6 +328,16 @@ class AECClamp(PatchClamp):
         if enable and isinstance(self.amplifier, PatchClamp):
             self.amplifier.enableTestPulse(False, block=True)
         super().enableTestPulse(enable, block)
+
+    def testPulsePostProcessing(self, tp: Any) -> Any:
+        return super().testPulsePostProcessing(self.pulses.compensated(tp))
+
+    def _readTestPulse(self, device: Any, pulse: Any) -> None:
+        if pulse.recording.clamp_mode == "vc":
+            self._reader.read(pulse)
+        elif pulse.recording.clamp_mode == "ic" and device is not self:
+            reason = f"it runs on {device.name()}, and not on {self.name()}"
+            self.pulses.announce(reason, pulse.recording.bridge_balance)
 
     def _amplifierTestPulseChanged(self, *_: Any) -> None:
         if self.amplifier.testPulseEnabled():

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 from acq4.util import Qt
 
 from ..._units import kilohertz
+from ...electrode._calibration.cross_check import described
 from ...ui._widgets import VERDICT_COLOURS, age, alert, calibration_verdict
 
 if TYPE_CHECKING:
@@ -37,6 +38,7 @@ class AECClampDock(Qt.QWidget):
         self.verdict, self.summary, self.outcome = Qt.QLabel(), Qt.QLabel(), Qt.QLabel()
         self.outcome.setWordWrap(True)
         self.outcome.setTextFormat(Qt.Qt.PlainText)
+        self.pulses = Qt.QLabel(wordWrap=True, textFormat=Qt.Qt.PlainText)
         self.open = Qt.QPushButton("Calibration…", toolTip="Open the AEC Calibration window")
         layout = Qt.QGridLayout(self)
         layout.setContentsMargins(6, 2, 6, 2)
@@ -52,9 +54,10 @@ class AECClampDock(Qt.QWidget):
             for column, widget in enumerate((*switches, self.verdict, self.open)):
                 layout.addWidget(widget, 0, column)
             layout.addWidget(self.summary, 1, 0, 1, 5)
-            layout.addWidget(self.outcome, 2, 0, 1, 5)
+            layout.addWidget(self.pulses, 2, 0, 1, 5)
+            layout.addWidget(self.outcome, 3, 0, 1, 5)
             layout.setColumnStretch(3, 1)
-            layout.setRowStretch(2, 1)
+            layout.setRowStretch(3, 1)
             self.outcome.setAlignment(Qt.Qt.AlignTop)
         self.switch.clicked.connect(self._switched)
         self.restore.clicked.connect(self._restoreSwitched)
@@ -114,8 +117,18 @@ class AECClampDock(Qt.QWidget):
                 f"Re {cal.electrode_resistance / 1e6:.1f} MΩ, "
                 f"τe {cal.electrode_tau * 1e3:.2f} ms, {kilohertz(cal.dt)}, {age(cal)}"
             )
+        self._showPulses()
         # A sweep's own warning already has the most pressing doubt in it.
         warned = last is not None and bool(last.warning)
         text = "" if last is None else f"Last sweep: {last}"
         self.outcome.setText(doubts[0].message if doubts and not warned else text)
         self.outcome.setStyleSheet(alert("warning") if doubts or warned else "")
+
+    def _showPulses(self) -> None:
+        cal, notice = self._clamp.calibration, self._clamp.pulses.notice
+        readings = [] if cal is None else self._clamp.history.readings.of(cal)
+        lines = [f"Test pulse: {described(readings)}"] if readings else []
+        self.pulses.setText("\n".join(lines + ([notice.message] if notice else [])))
+        self.pulses.setStyleSheet(alert("warning") if notice else "")
+        # The single line has no room for it.
+        self.pulses.setVisible(bool(self.pulses.text()) and self.pulses.parent() is self)

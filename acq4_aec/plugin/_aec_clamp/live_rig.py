@@ -143,8 +143,6 @@ def live_rig(clamp: AECClamp, cancel: Callable[[], bool] | None) -> Iterator[Liv
             raise CancelledError
         amplifier = prepare_amplifier(clamp, undo)
         undo.callback(adapter.set_holding, "IC", adapter.holding("IC"))
-        if amplifier.lifted_bridge:
-            clamp.matcher.lifted_bridge = amplifier.lifted_bridge
         rig = LiveRig(amplifier, cancelled)
         undo.callback(rig.close)
         rig.wait(amplifier.settling)

@@ -9,22 +9,18 @@ from ...recording import SignalPath
 
 
 class PathMatcher:
-    """What the device, its sweeps and its measurements share about the bridge and the rate.
-
-    Attributes
-    ----------
-    lifted_bridge : float or None
-        The bridge setting (Ω) that the last measurement switched off. Sweeps do the same with it.
-    """
+    """What the device and its sweeps share about the bridge and the rate."""
 
     def __init__(self) -> None:
-        self.lifted_bridge: float | None = None
         self._converted: tuple[Calibration, Calibration] | None = None
 
     def lifts_bridge(self, calibration: Calibration, path: SignalPath) -> bool:
-        """Whether a sweep that finds the amplifier set to `path` switches its bridge off."""
-        known = bool(path.bridge) and path.bridge == self.lifted_bridge
-        return known and calibration.signal_path.bridge == 0
+        """Whether a sweep that finds the amplifier set to `path` switches its bridge off.
+
+        Every amplifier that reports a bridge can switch it, so its value does not matter.
+        """
+        had_one = any(finding.code == "bridge_on" for finding in calibration.findings)
+        return bool(path.bridge) and not (calibration.signal_path.bridge or had_one)
 
     def at_interval(self, calibration: Calibration, dt: float) -> Calibration:
         """Return `calibration` for sampling interval `dt` (s), keeping the last conversion."""

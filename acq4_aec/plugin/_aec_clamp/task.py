@@ -20,12 +20,13 @@ from ...io._stored.sweep import KEY, RAW, describe_processing, sweep_info
 from ...recording import Recording
 from .._adapter import Settings
 from .._locks import lock_with_task
+from .._step_window import describe_step, step_window
 from .calibration_sweep import calibrate_sweep, failure_entry, success_entry
-from .command_waveform import SECTION, amplifier_command, check_range, whole_waveform
+from .command_waveform import SECTION, amplifier_command, check_range, own_waveform, whole_waveform
 from .daq_samples import Signals, in_clamp_form
 from .loop_result import LoopResult, in_loop
+from .monitors import is_monitor
 from .pre_sweep import remeasured
-from .pulse_times import describe_in_seconds
 from .sweep_status import ASKED_FOR, SETTINGS_CHANGED, SweepStatus
 
 if TYPE_CHECKING:
@@ -58,6 +59,7 @@ class AECClampTask(DeviceTask):
         lock_with_task(parentTask, amplifier)
         self._daq_command = parentTask.command[daq]
         self.measuring = False
+        self._monitor = is_monitor(parentTask.command, dev.name(), daq)
         self._signals = Signals(self._adapter)
         self._result: MetaArray | None = None
         self._lift_bridge = self._bridge_lifted = self._has_run = self._aborted = False
@@ -112,7 +114,8 @@ class AECClampTask(DeviceTask):
 
     @property
     def _passes_through(self) -> bool:
-        return self._settings.mode == "VC" or "stimulus" in self.cmd or self.measuring
+        watching = "stimulus" in self.cmd or self._monitor
+        return self._settings.mode == "VC" or watching or self.measuring
 
     def _prepare_stimuli(self, holding_before: float) -> None:
         settings = self._settings
@@ -122,8 +125,7 @@ class AECClampTask(DeviceTask):
             # A task that never started is never stopped, so nothing else would undo its holding.
             self._adapter.set_holding("IC", holding_before)
             raise
-        self._bridge = settings.signal_path.bridge
-        if "calibration_noise" in self._section and self._bridge and self._adapter.bridge():
+        if "calibration_noise" in self._section and settings.signal_path.bridge:
             self._settings, self._lift_bridge = _without_bridge(settings), True
 
     def _fitting_calibration(self) -> Calibration:
@@ -240,6 +242,10 @@ class AECClampTask(DeviceTask):
                     self._result = self._from_loop(result, daq.st.loop_results[self.dev.name()])
                 elif not self._passes_through:
                     self._result = self._compensated(result)
+                elif self._monitor:
+                    # The Patch module fits the access resistance to the step, so that stays.
+                    row = result.listColumns("Channel").index("primary")
+                    result.asarray()[row] -= self.dev.pulses.holding_drop(self._settings)
             except Exception as error:
                 reason = self._explain(error)
                 result._info[-1][KEY] = sweep_info(status=RAW, reason=reason, **self._recipes())
@@ -248,9 +254,16 @@ class AECClampTask(DeviceTask):
 
     def storeResult(self, dirHandle: Any) -> None:
         super().storeResult(dirHandle)
-        describe_in_seconds(dirHandle, self.dev.name())
+        self._describe_step(dirHandle)
         for channel, value in getattr(self.inner, "initialState", {}).items():
             dirHandle.setInfo({(self.dev.name(), channel): float(value)})
+
+    def _describe_step(self, folder: Any) -> None:
+        if self._result is None or not np.ndim(wave := own_waveform(self._adapter, self.cmd)):
+            return
+        dt = 1 / self._daq_command["rate"]
+        if window := step_window(np.asarray(wave), dt, self._settings.holding):
+            describe_step(folder, self.dev.name(), window, self._result.xvals("Time")[-1])
 
     def _compensated(self, result: MetaArray) -> MetaArray:
         """Return `result` with a `raw` column, its "AEC" entry and, if possible, a new primary."""
@@ -339,8 +352,6 @@ class AECClampTask(DeviceTask):
             calibration = calibrate_sweep(self.recording(), noise, self.dev.calibrationDefaults())
             followed = self.dev.history.follow(calibration)
             if activate:
-                if self._lift_bridge:
-                    self.dev.matcher.lifted_bridge = self._bridge
                 self.dev.adoptCalibration(calibration)
         except Exception as error:
             return failure_entry(self._explain(error), getattr(error, "findings", ()))

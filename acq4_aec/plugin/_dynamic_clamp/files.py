@@ -11,10 +11,10 @@ from copy import deepcopy
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from acq4.devices.MultiClamp.multiclamp import MultiClampTask
 from MetaArray import MetaArray
 
+from ..._checks import Array
 from ..._errors import FileError
 from ..._findings import Finding
 from ..._mapped import mapping_of
@@ -25,7 +25,9 @@ from ...io._stored.run import RunFile
 from ...io._stored.sweep import COMMAND, KEY, PRIMARY
 from .._amplifiers import MultiClampAdapter
 from .._log import LOG, escaped
+from .._step_window import describe_step
 from .._storage import index_file
+from .steps import window_of
 from .wiring import PreparedAmplifier
 
 
@@ -35,10 +37,12 @@ def clamp_files(
     findings: Sequence[Sequence[Finding]],
     device: str,
     taken: Collection[str] = (),
+    steps: Mapping[int, Array] | None = None,
 ) -> dict[str, RunFile]:
     """Return each clamp's file. The first holds the whole run, and each other its own cell.
 
     The clamps in `taken` store sweeps of their own. If the first does, the run is named `device`.
+    `steps` has, by cell, those of `RunFile`.
     """
     names = [amplifier.clamp.name() for amplifier in amplifiers]
     names[0] = device if names[0] in taken else names[0]
@@ -47,7 +51,7 @@ def clamp_files(
         if k and names[k] in taken:
             continue
         own = 0.0 if k and amplifier.passive else amplifier.settings.own_holding
-        files[names[k]] = file = RunFile(run, k, own)
+        files[names[k]] = file = RunFile(run, k, own, (steps or {}).get(k))
         file.details[KEY]["findings"] = [vars(finding).copy() for finding in findings[k]]
         file.details[KEY]["dynamic_clamp"] = {**shared, "cell": k}
         file.details.update(_clamp_details(run, amplifier, len(file.ticks)))
@@ -122,21 +126,6 @@ def store_files(
         raise FileError(f"The sweep could not be stored ({error}). It is in {copy}.") from error
     if "startTime" not in folder.info():
         folder.setInfo({"startTime": run.timing["start_time"]})
-    if described:
-        _describe_clamps(folder, list(files), run, mechanisms)
-
-
-def _describe_clamps(
-    folder: Any, names: Sequence[str], run: ClampRun, mechanisms: Sequence[Mechanism]
-) -> None:
-    """Add the clamps to the protocol's description, where the analysis looks up their stimulus."""
-    end = float(run.times[-1])
-    start = min([end, *(each.start for each in mechanisms)])
-    stop = float(np.clip(max([start, *(each.stop or end for each in mechanisms)]), start, end))
-    pulse = {"start": {"value": start}, "length": {"value": stop - start}}
-    clamp = {"mode": "IC", "waveGeneratorWidget": {"stimuli": {"Pulse": pulse}}}
-    for protocol in (folder, folder.parent()):
-        if protocol.isManaged() and (devices := protocol.info().get("devices")) is not None:
-            if missing := [name for name in names if name not in devices]:
-                protocol.setInfo({"devices": {**devices, **dict.fromkeys(missing, clamp)}})
-            return
+    for name, file in files.items() if described else ():
+        window, is_step = window_of(run, mechanisms, file.details[KEY]["dynamic_clamp"]["cell"])
+        describe_step(folder, name, window, float(run.times[-1]), replace=is_step)

@@ -7,18 +7,20 @@ import threading
 import time
 import weakref
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from acq4.devices.Device import DeviceTask
 from MetaArray import MetaArray
 
+from ..._checks import Array
 from ..._errors import CancelledError, InputError
 from ..._findings import Finding
 from ...clamp import ClampRun
 from ...io._stored.run import RunFile
 from ...rigs import LoopError, UnsafeOutputError
+from ...rigs._realtime.boards import HARDWARE_TIMED
 from ...rigs._realtime.spares import channel_name
 from .._locks import guard_task, lock_with_task
 from .._log import log
@@ -28,6 +30,7 @@ from .host import findings_of
 from .loop_sweep import LoopSweep
 from .other_channels import electrode_channels, with_wired
 from .run_state import RunState
+from .steps import is_family, stepped_current
 from .switchboard import admit
 from .wiring import board_of, prepare_amplifiers
 
@@ -274,8 +277,23 @@ class DynamicClampTask(DeviceTask):
             if run.tripped:
                 self._run_state.halt()
         self.dev.lastRun = run
-        self._files = clamp_files(run, self._amplifiers, findings, name, self._named)
+        self._files = clamp_files(
+            run, self._amplifiers, findings, name, self._named, self._steps(run)
+        )
         self.dev.sigSweepFinished.emit(run)
+
+    def _steps(self, run: ClampRun) -> dict[int, Array]:
+        """Return the step of each cell whose sweep is stored as one of a family of steps."""
+        mechanisms, keys = self.request.mechanisms, ()
+        with suppress(Exception):  # A folder that has gone is reported when the sweep is stored.
+            keys = self.parentTask().cfg["storageDir"].info().keys()
+        sequenced = [key[1] for key in keys if isinstance(key, tuple) and key[0] == self.dev.name()]
+        computed = run.times - run.dt * (self.request.layout.timing == HARDWARE_TIMED)
+        return {
+            cell: stepped_current(mechanisms, cell, computed, run.dt)
+            for cell in range(len(self._amplifiers))
+            if is_family(mechanisms, cell, sequenced)
+        }
 
     def _findings(self) -> Iterator[Finding]:
         command = self._daq_command

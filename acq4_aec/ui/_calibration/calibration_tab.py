@@ -15,6 +15,7 @@ from ..._units import PASSIVE, Label, kilohertz, quantity
 from ..._viz.charts import Curve, kernel_charts, trace_charts
 from ...electrode._calibration.acquire import NOISE_DURATION
 from ...electrode._calibration.amplifier import is_measured
+from ...electrode._calibration.cross_check import Reading, described
 from ...electrode._calibration.result import Calibration
 from .._background import BackgroundJob
 from .._chart_grid import ChartGrid
@@ -177,7 +178,7 @@ class CalibrationTab(QtWidgets.QWidget):
             text = _meaning(cal, active, channel.enabled, bool(doubts))
             if self._message and not doubts:
                 text = f"{self._message} {text}"
-            tables = _tables(cal, shown)
+            tables = _tables(cal, shown, channel.history.readings.of(cal))
             self.report.write(
                 headline, verdict, text, findings, tables, entry.note if entry else ""
             )
@@ -203,12 +204,17 @@ def _meaning(cal: Calibration, active: bool, enabled: bool, doubted: bool) -> st
     return "Current-clamp sweeps are compensated with this calibration."
 
 
-def _tables(cal: Calibration, shown: jobs.CalibrationAttempt) -> dict[str, dict[str, str]]:
+def _tables(
+    cal: Calibration, shown: jobs.CalibrationAttempt, readings: list[Reading]
+) -> dict[str, dict[str, str]]:
     errors = {"electrode_resistance": cal.resistance_uncertainty, **shown.errors}
     rows = {
         label.symbol: quantity(getattr(cal, name), label.unit, errors.get(name))
         for name, label in (_PARAMETERS if cal.membrane_resistance else _PARAMETERS[:2])
     }
+    if readings:
+        ours, *others = rows.items()
+        rows = dict([ours, ("Test pulse", described(readings)), *others])
     how = {"Kernel": f"{kilohertz(cal.dt)}, {cal.method} method"}
     if kind := cal.settings.get("electrode"):
         how["Electrode"] = f"{kind}, as given"

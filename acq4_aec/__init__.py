@@ -49,6 +49,8 @@ _HOMES = {
     "fit_sweeps": ".electrode._fit.fit",
     "ElectrodeFit": ".electrode._fit.result",
     "save_protocol": ".io._stored.protocol",
+    "from_neo": ".io._neo",
+    "to_neo": ".io._neo",
     "count_sweeps": ".io._read",
     "read": ".io._read",
     "load_run": ".io._stored.run",

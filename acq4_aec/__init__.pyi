@@ -42,6 +42,8 @@ from .electrode._fit.fit import fit_electrode as fit_electrode
 from .electrode._fit.fit import fit_sweeps as fit_sweeps
 from .electrode._fit.result import ElectrodeFit as ElectrodeFit
 from .io._channel_choice import NoChannelError as NoChannelError
+from .io._neo import from_neo as from_neo
+from .io._neo import to_neo as to_neo
 from .io._read import count_sweeps as count_sweeps
 from .io._read import read as read
 from .io._stored.calibration import NoCalibrationError as NoCalibrationError

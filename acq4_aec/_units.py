@@ -50,7 +50,7 @@ def name_role(name: str) -> str:
 
 
 class Unit(NamedTuple):
-    """What a unit measures ("voltage", "current", "time" or "rate"), and its size in SI."""
+    """What a unit measures ("voltage", "current", "conductance", "time", "rate"), and its size."""
 
     quantity: str
     size: float
@@ -59,12 +59,23 @@ class Unit(NamedTuple):
 def parse_unit(text: str | None) -> Unit | None:
     """Return the meaning of a unit such as "mV", "(pA)" or "volts"; None if it is none of ours.
 
-    Case is ignored, since no electrode sees megavolts or peta-amperes.
+    Case is ignored, since no electrode sees megavolts or peta-amperes. Only "nS" and "pS"
+    are conductances, since people also write times in "mS" and "uS".
     """
+    if re.search(r"\b[np]S\b|(?i:siemens)", str(text or "")):
+        size = _size(text, *_CELL_UNITS["S"])
+        return Unit("conductance", size) if size else None
     for quantity, names in _QUANTITIES.items():
         if size := _size(text, names, _SMALL):
             return Unit(quantity, size)
     return None
+
+
+def unit_size(text: str) -> float | None:
+    """Return the size in SI of any unit of ours, such as "nS" or "MΩ"; None for another."""
+    if unit := parse_unit(text):
+        return unit.size
+    return next(filter(None, (_size(text, *unit) for unit in _CELL_UNITS.values())), None)
 
 
 def parse_value(text: str, default_unit: str) -> float | None:

@@ -16,7 +16,7 @@ from ..io._files import reading
 from ..io._read import Reader
 from ..io._readers.acq4 import NUMBERED, _is_clamp, sweep_files
 from ..io._readers.metaarray import read_metaarray
-from ..io._registry import FORMATS, calibration_in
+from ..io._registry import calibration_in
 from ..io._stored import sweep as _sweep
 from ..io._stored.analysis import PREFIX, result_stem
 from ..io._stored.calibration import NoCalibrationError
@@ -137,7 +137,7 @@ def select(path: Path, device: str | None = None) -> Selection:
         if path.is_dir():
             return _folder(path, device)
     reader = Reader(path, expects_compensated=True)
-    count, kind = reader.count, FORMATS[path.suffix.lower()][0]
+    count, kind = reader.count, reader.kind
     if count == 1:
         return Selection(path, kind, (SweepLocation(path),))
     return Selection(path, kind, tuple(SweepLocation(path, n, n, reader) for n in range(count)))

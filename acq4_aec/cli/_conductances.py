@@ -95,7 +95,7 @@ def register(subparsers: Any) -> None:
         metavar=("BEFORE", "AFTER"),
         help="ms cut out around each spike (default: 3 20)",
     )
-    _options.add_input_options(parser, "the recording")
+    _options.add_input_options(parser, "the recording", stretch=False)
     _options.add_output_options(
         parser,
         out="file (.json) or folder for the result (default: it is only printed)",

@@ -37,10 +37,14 @@ def number_in(default_unit: str) -> Callable[[str], float]:
     return convert
 
 
-def add_input_options(parser: argparse.ArgumentParser, what: str) -> None:
-    """Add the file argument, described as `what`, and the options that `read_input` uses."""
+def add_input_options(parser: argparse.ArgumentParser, what: str, *, stretch: bool = True) -> None:
+    """Add the file argument, described as `what`, and the options that `read_input` uses.
+
+    A command that has its own ``--start`` and ``--stop`` asks for no `stretch`.
+    """
     parser.add_argument(
-        "file", help=f"{what}: an ACQ4 sweep or sequence, ABF, ATF, NWB, Igor, NumPy or text"
+        "file",
+        help=f"{what}: an ACQ4 sweep or sequence, ABF, NWB, Igor, NumPy, text and more",
     )
     add = (group := parser.add_argument_group("reading")).add_argument
     add("--current", metavar="FILE", help="the file with the current, if it is a separate one")
@@ -53,6 +57,10 @@ def add_input_options(parser: argparse.ArgumentParser, what: str) -> None:
         add(f"--{name}-channel", metavar="NAME", help=f"name or position of the {name} channel")
         add(f"--{name}-unit", metavar="UNIT", help=f"true unit of the stored {name}: {units}")
     add("--holding", type=number_in("pA"), metavar="PA", help="current before the first sample")
+    parser.set_defaults(read_start=None, read_stop=None)
+    for name, side in (("start", "before"), ("stop", "after")) if stretch else ():
+        text = f"leave out the time {side} this, counted from the sweep's first sample"
+        add(f"--{name}", dest=f"read_{name}", type=number_in("s"), metavar="SECONDS", help=text)
 
 
 def add_output_options(
@@ -118,7 +126,8 @@ def reading_options(args: argparse.Namespace) -> dict[str, Any]:
     """Return the keywords of `read` that hold for every sweep."""
     names = ("current", "dt", "rate", "holding", "device")
     channels = ("voltage_channel", "current_channel", "voltage_unit", "current_unit")
-    return {name: getattr(args, name) for name in (*names, *channels)}
+    stretch = {"start": args.read_start, "stop": args.read_stop}
+    return {name: getattr(args, name) for name in (*names, *channels)} | stretch
 
 
 def input_files(args: argparse.Namespace) -> list[str]:

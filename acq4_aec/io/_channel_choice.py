@@ -42,6 +42,12 @@ class Channel:
         Why the channel cannot be used as labelled, and the remedy. Raised only if it is picked.
     note : str
         What the user must be told of the file if the channel is picked.
+    dt, start : float or None
+        Its interval and the time of its first sample (s), where channels may differ in these.
+    blank : float
+        The value that a stored zero stands for, with which programs fill what was not recorded.
+    size : float
+        Its unit in SI, once it is picked.
     """
 
     name: str
@@ -53,6 +59,10 @@ class Channel:
     offset: float = 0.0
     fault: str = ""
     note: str = ""
+    dt: float | None = None
+    start: float | None = None
+    blank: float = 0.0
+    size: float = 1.0
 
     @property
     def quantity(self) -> str | None:
@@ -71,7 +81,10 @@ class Sweep:
     `count` is the number of sweeps in the file, `no_dt` why its times give no interval (`uneven`
     if it is their spacing), `voltage_clamp` why it seems to be in that mode, and `notes` how the
     voltage was chosen.
-    `calibration` is the embedded one of a result that is not a MetaArray.
+    `calibration` is the embedded one of a result that is not a MetaArray. `spare` loads further
+    channels, which are used only if named. A sweep that this package stored is `whole`: no part of
+    it is filling. `unread` tells of content that was left out, for when something is missing.
+    With `mode_unstated`, only the chosen signals can tell whether it is current clamp.
     """
 
     path: Path
@@ -85,6 +98,10 @@ class Sweep:
     voltage_clamp: str = ""
     notes: Sequence[str] = ()
     calibration: Mapping[str, Any] | None = None
+    spare: Mapping[str, Callable[[], Channel]] = field(default_factory=dict)
+    whole: bool = False
+    mode_unstated: bool = False
+    unread: str = ""
 
     @classmethod
     def of(cls, path: Path, recording: Recording, provenance: Mapping[str, Any]) -> Sweep:
@@ -93,15 +110,16 @@ class Sweep:
             Channel("voltage", recording.voltage, "V", raw=recording.raw),
             Channel("current", recording.current, "A", holding=recording.holding),
         ]
-        return cls(path, channels, recording.dt, recording.signal_path, provenance)
+        return cls(path, channels, recording.dt, recording.signal_path, provenance, whole=True)
 
 
 @dataclass(frozen=True)
 class Source:
-    """An opened file: the number of its sweeps, and the function that reads one."""
+    """An opened file: the number of its sweeps, the function that reads one, and its kind."""
 
     count: int
     sweep: Callable[[int], Sweep]
+    kind: str = ""
 
     @classmethod
     def of(cls, only: Sweep) -> Source:
@@ -117,19 +135,6 @@ def unlabelled_roles(signals: Sequence[np.ndarray]) -> list[str]:
     return ["current", "voltage"] if small == [True, False] else ["voltage", "current"]
 
 
-def command_like(channels: Sequence[Channel]) -> str:
-    """Say so if the voltage is a noiseless command and the current a measurement."""
-    moving: dict[str | None, list[float]] = {"voltage": [], "current": []}
-    for channel in channels:
-        if channel.quantity in moving and channel.values.size > 200:
-            moving[channel.quantity].append(
-                float(np.mean(channel.values[1:] != channel.values[:-1]))
-            )
-    if max(moving["voltage"], default=1) < 0.01 and max(moving["current"], default=0) > 0.5:
-        return "its voltage is a noiseless command and its current varies"
-    return ""
-
-
 def require_sweep(path: Path, sweep: int, count: int) -> None:
     """Raise unless a file of `count` sweeps has number `sweep`."""
     if not 0 <= sweep < count:
@@ -138,14 +143,14 @@ def require_sweep(path: Path, sweep: int, count: int) -> None:
 
 
 def pick(sweep: Sweep, quantity: str, choice: str | int | None, unit: str | None) -> Channel:
-    """Return the voltage or the current channel, in SI units.
+    """Return the voltage or the current channel, as the file has it.
 
     `choice` (a name or a position) and `unit` are the user's overrides.
     """
     if choice is None:
         channel = _identified(sweep, quantity, relabelled=unit is not None)
     else:
-        channel = _chosen(sweep, choice)
+        channel = _chosen(sweep, quantity, choice)
     if channel.fault and (unit is None or not channel.values.size):
         raise FileError(f"Channel {channel} of {sweep.path} {channel.fault}")
     size = _unit_size(channel, quantity, unit)
@@ -154,6 +159,12 @@ def pick(sweep: Sweep, quantity: str, choice: str | int | None, unit: str | None
             f"Channel {channel} of {sweep.path} holds values of type {channel.values.dtype}, "
             "not real numbers. Save it as an array of floats."
         )
+    return replace(channel, size=size)
+
+
+def in_si(channel: Channel) -> Channel:
+    """Return a picked channel in SI units."""
+    size = channel.size
     return replace(
         channel,
         values=_scaled(channel.values, size) + channel.offset,
@@ -183,7 +194,7 @@ def _identified(sweep: Sweep, quantity: str, *, relabelled: bool) -> Channel:
     if found:
         raise FileError(
             f"{sweep.path} has {len(found)} channels that could be the {quantity}: "
-            f"{_listed(found)}. Choose one with {choose}."
+            f"{listed(found)}. Choose one with {choose}."
         )
     if len(signals) > 1:
         remedy = f"If one is mislabelled, name it with {choose} and give --{quantity}-unit."
@@ -195,22 +206,29 @@ def _identified(sweep: Sweep, quantity: str, *, relabelled: bool) -> Channel:
             "If two files are swapped, give the voltage first."
         )
     raise NoChannelError(
-        f"{sweep.path} has no {quantity} channel, only {_listed(channels)}. {remedy}", code=quantity
+        f"{sweep.path} has no {quantity} channel, only {listed(channels)}.{sweep.unread} {remedy}",
+        code=quantity,
     )
 
 
-def _chosen(sweep: Sweep, choice: str | int) -> Channel:
-    by_position = {str(position): channel for position, channel in enumerate(sweep.channels)}
-    by_name = {channel.name: channel for channel in sweep.channels}
-    known = by_position | by_name if isinstance(choice, str) else by_position
-    if isinstance(choice, str) and sum(c.name == choice for c in sweep.channels) > 1:
+def _chosen(sweep: Sweep, quantity: str, choice: str | int) -> Channel:
+    named = [channel for channel in sweep.channels if channel.name == choice]
+    # An NWB response and its stimulus may have one name.
+    fitting = [channel for channel in named if quantity in (channel.quantity, channel.role)]
+    if not fitting and quantity == "current" and choice in sweep.spare:
+        return sweep.spare[str(choice)]()
+    if len(named := fitting or named) > 1:
         raise InputError(f"{sweep.path} has several channels {choice!r}. Give a position from 0.")
-    if str(choice) not in known:
+    named = named or [
+        c for position, c in enumerate(sweep.channels) if str(position) == str(choice)
+    ]
+    if not named:
         raise InputError(
-            f"{sweep.path} has no channel {choice!r}. It has {_listed(sweep.channels)}. "
+            f"{sweep.path} has no channel {choice!r}. It has "
+            f"{listed([*sweep.channels, *map(repr, sweep.spare)])}. "
             "Give one of these names, or a position from 0."
         )
-    return known[str(choice)]
+    return named[0]
 
 
 def _unit_size(channel: Channel, quantity: str, override: str | None) -> float:
@@ -228,5 +246,6 @@ def _unit_size(channel: Channel, quantity: str, override: str | None) -> float:
     )
 
 
-def _listed(channels: Sequence[Channel]) -> str:
+def listed(channels: Sequence[Channel | str]) -> str:
+    """Name the first dozen of `channels`, for a message."""
     return ", ".join(map(str, channels[:12])) + (", ..." if len(channels) > 12 else "")

@@ -16,13 +16,15 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks import finite, positive, signal
+from .._checks import positive, signal
 from .._errors import AECWarning, FileError, InputError
 from .._mapped import mapping_of
 from ..recording import Recording
-from ._channel_choice import Channel, NoChannelError, Source, Sweep, pick
+from ._channel_choice import Channel, NoChannelError, Source, Sweep, in_si, pick
+from ._clamp_mode import of_signals
 from ._files import StrPath, as_path, require_values
 from ._registry import open_source
+from ._span import aligned, cut, span
 
 _IN_PARTS = "Read a stretch (start= and stop= in Python, or acq4-aec extract), or use load_run."
 
@@ -45,6 +47,7 @@ def read(
 ) -> Recording:
     """Read one current-clamp sweep from an ACQ4, ABF, ATF, NWB, Igor, NumPy or text file.
 
+    Other formats, such as WinWCP, AxoGraph and Spike2, are read through neo.
     Channels are identified by their units. Numbers with no unit are taken as volts and amperes.
 
     Parameters
@@ -82,8 +85,9 @@ def read(
     Warns
     -----
     AECWarning
-        If the file says that the bridge was on or that it is already compensated, or something
-        had to be assumed. The messages are also in ``.provenance["warnings"]``.
+        If the file says that the bridge was on or that it is already compensated, a sweep that
+        was stopped early is trimmed, or something had to be assumed. The messages are also in
+        ``.provenance["warnings"]``.
 
     Examples
     --------
@@ -106,9 +110,13 @@ def read(
         start=start,
         stop=stop,
     )
-    recording = reader.read(sweep)
+    return warn_of(reader.read(sweep))
+
+
+def warn_of(recording: Recording) -> Recording:
+    """Pass what reading had to say on to whoever called the public function."""
     for message in recording.provenance.get("warnings", ()):
-        warnings.warn(message, AECWarning, stacklevel=2)
+        warnings.warn(message, AECWarning, stacklevel=3)
     return recording
 
 
@@ -135,7 +143,8 @@ class Reader:
     """`read` for many sweeps of one file, which is opened once. It leaves warning to its caller.
 
     `constant_current` (A) stands in where the file has only the voltage. With `expects_compensated`
-    a sweep that is already compensated is nothing to warn of.
+    a sweep that is already compensated is nothing to warn of. `opened` gives sweeps that are in no
+    file, and `path` then only names them in messages.
     """
 
     path: StrPath
@@ -152,15 +161,22 @@ class Reader:
     expects_compensated: bool = False
     start: float | None = None
     stop: float | None = None
+    opened: Source | None = None
 
     @property
     def count(self) -> int:
         """The number of sweeps."""
         return self._source.count
 
+    @property
+    def kind(self) -> str:
+        """The file's format, in words."""
+        return self._source.kind
+
     @cached_property
     def _source(self) -> Source:
-        return open_source(self.path, paired=self.current is not None, device=self.device)
+        paired = self.current is not None
+        return self.opened or open_source(self.path, paired=paired, device=self.device)
 
     @cached_property
     def _currents(self) -> Source:
@@ -179,22 +195,33 @@ class Reader:
         first = second = self._source.sweep(sweep)
         if self.current is not None:  # One current may serve every sweep, as with frozen noise.
             second = self._currents.sweep(sweep if self._currents.count > 1 else 0)
-        if self.start is not None or self.stop is not None:
-            tick = _interval(first, second, dt)[0]
-            part = _stretch(first, tick, self.start, self.stop)
-            second = part if second is first else _stretch(second, tick, self.start, self.stop)
-            first = part
-        if mapped := [c.values.size for c in first.channels if mapping_of(c.values) is not None]:
-            require_values(first.path, 3 * mapped[0], remedy=_IN_PARTS)
+        self._refuse_voltage_clamp(first, first.voltage_clamp)
         v, i = self._channels(first, second)
-        dt, notes = _interval(first, second, dt)
+        dt, notes = _interval(
+            replace(first, dt=v.dt or first.dt), replace(second, dt=i.dt or second.dt), dt
+        )
+        i, moved = aligned(v, i, dt) if second is first else (replace(i, start=None), [])
+        part, trimmed = span(first, v, i, dt, self.start, self.stop)
+        v, i = cut(v, part), cut(i, part)
+        if first.mode_unstated and (shown := of_signals([v, i], dt)).mode == "VC":
+            self._refuse_voltage_clamp(first, shown.reason)
+        if mapping_of(v.values) is not None:
+            require_values(first.path, 3 * v.values.size, remedy=_IN_PARTS)
+        v, i = in_si(v), in_si(i)
         notes += _notes(first, v, i, chosen=self.voltage_channel is not None)
+        notes += [f"{first.path} {note}" for note in moved + trimmed]
         if v.raw is not None and not self.expects_compensated:
             notes.append(
                 f"{first.path} is already compensated. Compensating it again starts from its raw "
                 "trace, so the electrode is not removed twice."
             )
-        provenance = _provenance(first, second, v, i, int(sweep))
+        provenance = dict(first.provenance)
+        if not self.opened:
+            provenance = _provenance(first, second, v, i, int(sweep))
+        if v.raw is None:
+            provenance.pop("compensation", None)
+        if part.start or self.start is not None or self.stop is not None:
+            provenance["start"] = part.start * dt
         try:
             return Recording(
                 v.values,
@@ -208,24 +235,29 @@ class Reader:
         except InputError as error:
             raise InputError(f"{first.path}: {error}{_unit_remedy(error)}") from None
 
-    def _channels(self, first: Sweep, second: Sweep) -> tuple[Channel, Channel]:
-        if first.voltage_clamp and self.voltage_channel is None:
+    def _refuse_voltage_clamp(self, sweep: Sweep, reason: str) -> None:
+        if reason and self.voltage_channel is None:
             raise FileError(
-                f"{first.path} is a voltage-clamp recording: {first.voltage_clamp}. Electrode "
+                f"{sweep.path} is a voltage-clamp recording: {reason}. Electrode "
                 "compensation needs current clamp. If the file is mislabelled, name the voltage "
-                "with --voltage-channel (voltage_channel= in Python)."
+                "with --voltage-channel (voltage_channel= in Python), and give --voltage-unit if "
+                "its unit is wrong.",
+                code="voltage_clamp",
             )
+
+    def _channels(self, first: Sweep, second: Sweep) -> tuple[Channel, Channel]:
         v = pick(first, "voltage", self.voltage_channel, self.voltage_unit)
         try:
             return v, self._current(first, second, v)
         except NoChannelError:
             if self.constant_current is None or self.current is not None:
                 raise
-            return v, Channel("constant", np.full(v.values.shape, self.constant_current), "A")
+            level = np.broadcast_to(self.constant_current, v.values.shape)
+            return v, Channel("constant", level, "A")
 
     def _current(self, first: Sweep, second: Sweep, v: Channel) -> Channel:
         i = pick(second, "current", self.current_channel, self.current_unit)
-        if v.name == i.name and v.unit == i.unit and first.path.samefile(second.path):
+        if v.name == i.name and v.unit == i.unit and _one_file(first, second):
             raise NoChannelError(
                 f"Channel {v.name!r} of {first.path} cannot be both the voltage and the current. "
                 "Name another channel, or the file that holds the current, with --current."
@@ -233,28 +265,8 @@ class Reader:
         return i
 
 
-def _stretch(sweep: Sweep, dt: float, start: float | None, stop: float | None) -> Sweep:
-    """Return the samples of `sweep` from `start` (s) to before `stop`."""
-    count = max(channel.values.size for channel in sweep.channels)
-    first, last = (
-        default if time is None else min(max(math.ceil(finite(name, time) / dt - 1e-6), 0), count)
-        for name, time, default in (("start", start, 0), ("stop", stop, count))
-    )
-    if first >= last:
-        raise InputError(
-            f"{sweep.path} has no sample between start={start} and stop={stop}. Give them in "
-            f"seconds, from 0 to {count * dt:g}."
-        )
-    channels = [
-        replace(
-            channel,
-            values=channel.values[first:last],
-            raw=None if channel.raw is None else channel.raw[first:last],
-            holding=None if first else channel.holding,  # What flowed before it is in the sweep.
-        )
-        for channel in sweep.channels
-    ]
-    return replace(sweep, channels=channels, provenance={**sweep.provenance, "start": first * dt})
+def _one_file(first: Sweep, second: Sweep) -> bool:
+    return first.path == second.path or first.path.samefile(second.path)
 
 
 def _notes(sweep: Sweep, v: Channel, i: Channel, *, chosen: bool) -> list[str]:
@@ -284,7 +296,7 @@ def _interval(first: Sweep, second: Sweep, given: float | None) -> tuple[float, 
         sweep = uneven[0] if uneven else first
         raise InputError(
             f"The sampling rate of {sweep.path} is unknown: "
-            f"{sweep.no_dt or 'the file does not state it'}. Give "
+            f"{sweep.no_dt or 'the file does not state it'}.{sweep.unread} Give "
             "--rate in Hz or --dt in seconds (rate= or dt= in Python): 10 kHz is a dt of 1e-4."
         )
     if not _same(stated[0], stated[-1]):
@@ -311,9 +323,7 @@ def _provenance(first: Sweep, second: Sweep, v: Channel, i: Channel, sweep: int)
         provenance["current_source"] = str(second.path.resolve())
     if i.offset:
         provenance["amplifier_holding"] = i.offset
-    if v.raw is None:
-        provenance.pop("compensation", None)
-    else:
+    if v.raw is not None:
         provenance.pop("warnings", None)  # They concerned the file that it was made from.
     return provenance
 

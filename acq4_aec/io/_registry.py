@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
+from importlib import import_module
 from pathlib import Path
 
 import h5py
@@ -14,11 +16,13 @@ from ._files import JOURNAL_SUFFIX, StrPath, as_path, existing_file, reading
 from ._readers.abf import open_abf
 from ._readers.acq4 import read_acq4, sweep_files
 from ._readers.igor import read_igor
+from ._readers.neo import open_matlab, open_neo, readers_of
 from ._readers.npy import read_npy, read_npz
 from ._readers.nwb import open_nwb
 from ._readers.text import open_table
 from ._stored.calibration import NoCalibrationError, load_calibration, unembed
 from ._stored.run import load_run
+from ._unreadable import refuse_unreadable
 
 Opener = Callable[[Path, bool], Source]
 
@@ -47,7 +51,23 @@ FORMATS: dict[str, tuple[str, Opener]] = {
     ".npy": ("NumPy array", _by_sweep(read_npy)),
     ".npz": ("NumPy archive", _by_sweep(read_npz)),
     **dict.fromkeys((".csv", ".tsv", ".txt", ".dat", ".asc"), ("text table", open_table)),
+    ".wcp": ("WinWCP file", open_neo),
+    ".edr": ("WinEDR file", open_neo),
+    **dict.fromkeys((".axgd", ".axgx"), ("AxoGraph file", open_neo)),
+    **dict.fromkeys((".smr", ".smrx"), ("Spike2 file", open_neo)),
 }
+
+
+def format_of(path: Path) -> tuple[str, Opener] | None:
+    """Return a file's kind and its reader. Only those in `FORMATS` are looked for in a folder."""
+    if (suffix := path.suffix.lower()) in FORMATS:
+        return FORMATS[suffix]
+    if suffix == ".mat":
+        return "MATLAB file", open_matlab
+    with suppress(ImportError):
+        if readers_of(import_module("neo"), path):
+            return "file of a format that neo reads", open_neo
+    return None
 
 
 def calibration_in(path: StrPath, sweep: int = 0) -> Calibration:
@@ -55,7 +75,7 @@ def calibration_in(path: StrPath, sweep: int = 0) -> Calibration:
     path = existing_file(path)
     suffix = path.suffix.lower()
     # A calibration is a MetaArray, and may have been saved under any name.
-    if suffix == ".ma" or suffix not in FORMATS or (suffix != ".nwb" and h5py.is_hdf5(path)):
+    if suffix == ".ma" or (suffix != ".nwb" and h5py.is_hdf5(path)) or not format_of(path):
         return load_calibration(path)
     if (embedded := open_source(path, paired=True).sweep(sweep).calibration) is None:
         raise NoCalibrationError(
@@ -74,13 +94,16 @@ def open_source(path: StrPath, *, paired: bool = False, device: str | None = Non
         kind = "ACQ4 folder"
         source = Source(len(files), lambda n: open_source(files[n], paired=paired).sweep(0))
     else:
-        if existing_file(path).suffix.lower() not in FORMATS:
+        with reading(existing_file(path), FORMATS.get(path.suffix.lower(), ("file",))[0]):
+            refuse_unreadable(path)
+        if (known := format_of(path)) is None:
             raise FileError(
-                f"{path} is of an unsupported format. These can be read: {', '.join(FORMATS)}."
+                f"{path} is of an unsupported format. These can be read: {', '.join(FORMATS)}, "
+                ".mat, and others that neo reads, if it is installed."
             )
         if device is not None:
             raise InputError(f"A device is chosen only in an ACQ4 folder, and {path} is a file.")
-        kind, opener = FORMATS[path.suffix.lower()]
+        kind, opener = known
         with reading(path, kind):
             source = opener(path, paired)
 
@@ -89,4 +112,4 @@ def open_source(path: StrPath, *, paired: bool = False, device: str | None = Non
         with reading(path, kind):
             return source.sweep(number)
 
-    return Source(source.count, sweep)
+    return Source(source.count, sweep, kind)

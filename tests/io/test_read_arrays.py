@@ -68,7 +68,7 @@ def test_a_given_rate_wins_with_a_warning():
     ("voltage", "options", "cause"),
     [
         (V[:-1], {}, "lengths differ"),
-        (np.where(TIMES > 0.01, np.nan, V), {}, "NaN"),
+        (np.where(abs(TIMES - 0.01) < 1e-3, np.nan, V), {}, "NaN"),
         (V * 1e3, {}, "millivolts.*--voltage-unit mV"),
         (CURRENT, {"current": "v.npy"}, "both the voltage and the current"),
         (V, {"dt": None}, "rate.*unknown"),

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -133,6 +135,8 @@ REFUSED = {
     "decimals or thousands": "V (uV)\tI (pA)\n" + "-70,123\t1,200\n" * 9,
     "decimal comma or two whole": "-70,25\n-71,5\n" * 9,
     "no table of numbers": "Notes on cell 3\nIt was fine.\n",
+    "cells such as '0.0 ms'": HEAD + body("{} ms,{},{}\n"),
+    "cells such as '-.* mV'": HEAD + body("{},{} mV,{}\n"),
     "binary": "\0\0\0\1" * 99,
     "voltage-clamp": HEAD + body(columns=(MS, np.where(MS > 9, -20, -70), PA)),
 }
@@ -169,3 +173,22 @@ def test_atf_sweeps_and_signals(read, tmp_path):
     assert_is_the_sweep(rec)
     assert rec.provenance["voltage_channel"] == "Vm"
     assert aec.count_sweeps(tmp_path / "cell.atf") == 2
+
+
+@pytest.mark.parametrize("negative", [r"(\1)", r"\1-"])
+@pytest.mark.parametrize(
+    "save", [str, european, lambda text: text.replace(",", " "), lambda text: european(text, "\t")]
+)
+def test_a_spreadsheets_negative_numbers(read, negative, save):
+    assert_is_the_sweep(read(save(re.sub(r"-([\d.]+)", negative, CLEAN))))
+
+
+@pytest.mark.parametrize("cells", ["(62,9)\n(63,5)\n", "62,9-\n63,5-\n"])
+def test_one_column_of_such_numbers_with_decimal_commas(read, cells):
+    rec = read("Vm (mV)\n" + cells, current=[0, 0], dt=1e-4)
+    assert_allclose(rec.voltage, [-0.0629, -0.0635])
+
+
+@pytest.mark.parametrize("unit", ["nS", "uS"])
+def test_a_conductance_is_not_taken_for_the_time(read, unit):
+    assert_is_the_sweep(read(f"g ({unit})," + HEAD + body("{0}1,{0},{1},{2}\n")))

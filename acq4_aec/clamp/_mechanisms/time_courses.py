@@ -68,15 +68,17 @@ class Waveform:
         *,
         column: int | str | None = None,
         dt: float | None = None,
-        scale: float = 1.0,
+        scale: float | None = None,
         after: str = "off",
     ) -> Waveform:
-        """Read a waveform from a file, and multiply it by `scale` to make it SI.
+        """Read a waveform from a file.
+
+        A heading such as "gi (nS)" makes a table's numbers SI. A `scale` multiplies them instead.
 
         A table (.npy, or text as `read` takes it) has one column of values, or evenly spaced times
-        (s, unless their heading has a unit) and values; for any other, give the `column`, from 0.
-        Of a MetaArray (.ma), `column` is the name of a channel; of other recordings, "voltage"
-        (the default) or "current".
+        (s, unless their heading has a unit) and values; for any other, give the `column`, by name
+        or from 0. Of a MetaArray (.ma), `column` is the name of a channel; of other recordings,
+        "voltage" (the default) or "current".
 
         Returns
         -------
@@ -84,7 +86,7 @@ class Waveform:
         """
         from ...io._waveform_file import read_waveform
 
-        values, spacing = read_waveform(path, column, dt)
+        values, spacing, scale = read_waveform(path, column, dt, scale)
         scaled = signal(f"The waveform in {path}", values) * finite("scale", scale)
         return cls(scaled, spacing if dt is None else dt, after, str(Path(path)))
 

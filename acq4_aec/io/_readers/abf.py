@@ -1,200 +1,125 @@
-"""Axon binary files. pyabf parses the header; samples are read here, one sweep at a time."""
+"""Axon binary files: their samples, one sweep at a time, and what each channel is for."""
 
 from __future__ import annotations
 
-import struct
-import sys
-import warnings
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from ..._units import parse_unit
 from ...recording import SignalPath
-from .._channel_choice import Channel, Source, Sweep, command_like
-from .._files import existing_file, optional, reading, require_values
-from .abf_epochs import AbfOutput, command, outputs
+from .._channel_choice import Channel, Source, Sweep
+from .._clamp_mode import Evidence, of_signals, weigh
+from .._files import existing_file, reading, require_values
+from .abf_epochs import command
+from .abf_header import read_header
 from .text import open_table
 
-_BLOCK = 512
-_SECTIONS = (76, 92, 108, 124, 156, 172, 220, 252, 316)  # ABF2's index of those that pyabf reads
-_MULTICLAMP = 24
 _SILENT = 2e-3  # V; an input that stays below this is not in a cell
 
 
 def open_abf(path: Path, paired: bool) -> Source:
     """Open an ABF 1 or 2 file. Its outputs follow its inputs as further channels."""
-    file = _opened(path)
-    return Source(len(file.edges) - 1, file.sweep)
+    file = _File(path)
+    return Source(file.count, file.sweep)
 
 
 def _stimulus(path: Path, sweep: int) -> list[Channel]:
     """Return the signals of a stimulus file, whose sweeps are played in rotation."""
     with reading(existing_file(path), "stimulus file"):
         if path.suffix.lower() == ".abf":
-            file = _opened(path)
-            return file.recorded(sweep % (len(file.edges) - 1))
+            file = _File(path)
+            return file.recorded(sweep % file.count)
         source = open_table(path, True)
         return [c for c in source.sweep(sweep % source.count).channels if c.role != "time"]
 
 
-def _opened(path: Path) -> _File:
-    with open(path, "rb") as file:
-        header = file.read(12 * _BLOCK)
-    _check_sections(header, path.stat().st_size)
-    search_path = list(sys.path)
-    with warnings.catch_warnings(), np.printoptions():  # Importing pyabf changes all three.
-        warnings.simplefilter("ignore")
-        pyabf = optional("pyabf", path, "an Axon binary file")
-        sys.path[:] = search_path
-        abf = pyabf.ABF(str(path), loadData=False)
-    return _File(path, abf, header)
-
-
-def _check_sections(header: bytes, size: int) -> None:
-    """pyabf allocates whatever a header declares, so a damaged one must not reach it."""
-    if header[:4] == b"ABF2":
-        sweeps = struct.unpack_from("<I", header, 12)[0]
-        sections = [struct.unpack_from("<IIi", header, at) for at in _SECTIONS]
-        # The size of the strings is that of them all, not of each.
-        extents = [
-            (block, each * (1 if at == 220 else count), each, count)
-            for at, (block, each, count) in zip(_SECTIONS, sections, strict=True)
-        ]
-    elif header[:4] == b"ABF ":
-        sweeps = struct.unpack_from("<I", header, 16)[0]
-        block, count = struct.unpack_from("<Ii", header, 44)
-        extents = [(block, 64 * count, 64, count)]
-    else:
-        raise ValueError("it does not begin with the signature of ABF 1 or 2")
-    for block, length, each, count in extents:
-        if count and (count < 0 or not each or block * _BLOCK + length > size):
-            raise ValueError("its header describes sections beyond its end")
-        if each * count > 2e7:
-            raise ValueError("its header describes an impossibly long section")
-    if sweeps > min(size // 4, 10**6):
-        raise ValueError(f"its header declares {sweeps} sweeps")
-
-
 class _File:
-    def __init__(self, path: Path, abf: Any, header: bytes) -> None:
-        self.path, self.abf, self.width = path, abf, abf.channelCount
-        self.dtype = np.dtype(abf._dtype).newbyteorder("<")
-        end = abf.dataByteStart + abf.dataPointCount * self.dtype.itemsize
-        if abf.dataPointCount <= 0 or end > path.stat().st_size:
-            raise ValueError(f"its {abf.dataPointCount} samples would end at byte {end}")
-        self.gains = list(abf._dataGain)
-        # pyabf rounds the rate down to whole hertz, so the interval is taken from the header.
-        if abf.abfVersion["major"] == 2:
-            self.inputs, self.slots = abf._adcSection, list(range(self.width))
-            microseconds = abf._protocolSection.fADCSequenceInterval
-            lengths = [n // self.width for n in abf._synchArraySection.lLength]
-        else:
-            self.inputs, self.slots = abf._headerV1, abf._headerV1.nADCSamplingSeq[: self.width]
-            microseconds = abf._headerV1.fADCSampleInterval * self.width
-            lengths = self._version_1(header)
-        rate = 1e6 / microseconds
-        self.dt = 1 / round(rate) if abs(rate - round(rate)) < 2e-7 * rate else microseconds / 1e6
-        if len(lengths) != abf.sweepCount or len(set(lengths)) == 1:
-            lengths = [abf.sweepPointCount] * abf.sweepCount
-        self.edges = np.cumsum([0, *lengths])
-        if min(lengths) < 1 or self.edges[-1] * self.width > abf.dataPointCount:
-            raise ValueError("its sweeps do not fit its samples")
-        self.outputs: list[AbfOutput] = outputs(abf, header)
-
-    def _version_1(self, header: bytes) -> list[int]:
-        """Correct what pyabf assumes of ABF 1, and return the lengths of event-driven sweeps."""
-        old = self.abf._headerV1
-        second = struct.unpack_from("<f", header, 126)[0]
-        if second and second != old.fADCSampleInterval:
-            raise ValueError("it changes its sampling rate within a sweep, which is not supported")
-        if old.lDataSectionPtr * _BLOCK < len(header):
-            # A short header has one telegraph; pyabf has read sixteen out of the samples.
-            enabled, slot, _, gain = struct.unpack_from("<hhhf", header, 262)
-            for n, own in enumerate(self.slots):
-                scale = old.fInstrumentScaleFactor[own] * old.fSignalGain[own]
-                scale *= old.fADCProgrammableGain[own] * (gain if enabled and own == slot else 1)
-                self.gains[n] = old.fADCRange / old.lADCResolution / scale
-            old.nTelegraphEnable = [0] * 16
-        if self.abf.nOperationMode != 1 or old.lSynchArraySize != self.abf.sweepCount:
-            return []
-        table = np.fromfile(
-            self.path, "<i4", 2 * old.lSynchArraySize, offset=old.lSynchArrayPtr * _BLOCK
-        )
-        return (table[1::2] // self.width).tolist()
+    def __init__(self, path: Path) -> None:
+        self.path, self.header = path, read_header(path)
+        self.count = len(self.header.edges) - 1
 
     def sweep(self, number: int) -> Sweep:
-        recorded = self.recorded(number)
-        recorded, notes = _with_roles(recorded)
-        has_current = any(c.role == "current" for c in recorded)
-        currents = [o for o in self.outputs if o.quantity == "current"]
-        driven = [o for o in currents if o.source] or currents
-        commands = [
-            replace(
-                command(o, self.path, number, recorded[0].values.size, _stimulus),
-                role="" if has_current else "current",
-            )
-            for o in driven
-        ]
-        voltages = [n for n, c in enumerate(recorded) if c.role == "voltage"]
-        cutoff = self._telegraph(voltages[0], "fTelegraphFilter") if len(voltages) == 1 else None
+        channels, notes = self._channels(number)
+        inputs = list(zip(self.header.inputs, channels, strict=False))
+        cutoffs = [own.cutoff for own, channel in inputs if channel.role == "voltage"]
+        refusal, doubts = weigh(self._amplifier(), self._labels(), self._data)
+        if not cutoffs and any(channel.quantity == "current" for _, channel in inputs):
+            refusal = "it records a current and no voltage"
+            if self._amplifier().mode == "IC":
+                refusal += ", although the amplifier reported current clamp"
         return Sweep(
             self.path,
-            recorded + commands,
-            self.dt,
-            SignalPath(filter_cutoff=cutoff if cutoff and 0 < cutoff < 1e5 else None),
-            {"format": "abf", "protocol": self.abf.protocol},
-            voltage_clamp=self._voltage_clamp(recorded),
-            notes=notes,
+            channels,
+            self.header.dt,
+            SignalPath(filter_cutoff=cutoffs[0] if len(cutoffs) == 1 else None),
+            {"format": "abf", "protocol": self.header.protocol},
+            voltage_clamp=refusal,
+            notes=notes + doubts,
         )
 
     def recorded(self, number: int) -> list[Channel]:
-        start, stop = (int(edge) * self.width for edge in self.edges[number : number + 2])
+        header, width = self.header, len(self.header.inputs)
+        start, stop = (int(edge) * width for edge in header.edges[number : number + 2])
         require_values(self.path, stop - start)
-        offset = self.abf.dataByteStart + start * self.dtype.itemsize
-        rows = np.fromfile(self.path, self.dtype, stop - start, offset=offset)
+        offset = header.start + start * header.dtype.itemsize
+        rows = np.fromfile(self.path, header.dtype, stop - start, offset=offset)
         channels = []
-        for n, values in enumerate(rows.reshape(-1, self.width).T):
-            if self.dtype.kind == "i":
+        for own, values in zip(header.inputs, rows.reshape(-1, width).T, strict=True):
+            if header.dtype.kind == "i":
                 with np.errstate(all="ignore"):
-                    values = values * float(self.gains[n]) + self.abf._dataOffset[n]
-            name, unit = self.abf.adcNames[n].strip("\0 "), self.abf.adcUnits[n].strip("\0 ")
-            channels.append(Channel(name, values, unit or "?"))
+                    values = values * own.gain + own.offset
+            channels.append(Channel(own.name, values, own.unit or "?"))
         return channels
 
-    def _telegraph(self, channel: int, name: str) -> Any:
-        slot = self.slots[channel]
-        return getattr(self.inputs, name)[slot] if self.inputs.nTelegraphEnable[slot] == 1 else None
-
-    def _voltage_clamp(self, recorded: list[Channel]) -> str:
-        currents = [n for n, c in enumerate(recorded) if c.quantity == "current"]
-        driven = {output.quantity for output in self.outputs if output.source}
-        if not currents:
-            return ""
-        if not any(c.quantity == "voltage" for c in recorded):
-            return "it records a current and no voltage"
-        if "current" in driven:
-            return ""
-        # Only a MultiClamp's telegraph tells the mode reliably.
-        telegraphs = [
-            self._telegraph(n, "nTelegraphMode")
-            for n in range(self.width)
-            if self._telegraph(n, "nTelegraphInstrument") == _MULTICLAMP
+    def _channels(self, number: int) -> tuple[list[Channel], list[str]]:
+        recorded, notes = _with_roles(self.recorded(number), [i.mode for i in self.header.inputs])
+        roles, outputs = {channel.role for channel in recorded}, self.header.outputs
+        currents = [o for o in outputs if o.quantity == "current"]
+        offered = [o for o in currents if o.source] or currents
+        if "voltage" in roles:  # A command in mV is either mislabelled or a sign of voltage clamp.
+            offered += [o for o in outputs if o.source and o.quantity == "voltage"]
+        commands = [
+            replace(
+                command(o, self.path, number, recorded[0].values.size, _stimulus),
+                role="current" if o.quantity == "current" and "current" not in roles else "",
+            )
+            for o in offered
         ]
-        if telegraphs and set(telegraphs) == {0}:
-            return "the amplifier reported that mode"
-        if (
-            not telegraphs
-            and currents[0] == 0
-            and any(o.source and o.unit == "mV" for o in self.outputs)
-        ):
-            return "its command is in mV and its first input is a current"
-        return command_like(recorded)
+        return recorded + commands, notes
+
+    def _amplifier(self) -> Evidence:
+        modes = {own.mode for own in self.header.inputs}
+        if "IC" in modes:
+            return Evidence("IC", "the amplifier reported current clamp")
+        return (
+            Evidence("VC", "the amplifier reported voltage clamp") if "VC" in modes else Evidence()
+        )
+
+    def _labels(self) -> Evidence:
+        driven = {o.quantity: o.unit for o in self.header.outputs if o.source}
+        first = parse_unit(self.header.inputs[0].unit)
+        if "current" in driven:
+            return Evidence("IC", f"its command is in {driven['current']}")
+        if driven.get("voltage") == "mV" and first and first.quantity == "current":
+            return Evidence("VC", "its command is in mV and its first input is a current")
+        return Evidence()
+
+    @cached_property
+    def _data(self) -> Evidence:
+        """One mode holds for a whole file, and its largest steps are usually its last or first."""
+        for number in dict.fromkeys((self.count - 1, 0, self.count // 2)):
+            channels = self._channels(number)[0]
+            commands = [c for c in channels[len(self.header.inputs) :] if c.quantity == "voltage"]
+            signals = [channel for channel in channels if channel.role]
+            if (found := of_signals(signals, self.header.dt, commands)).mode:
+                return found
+        return Evidence()
 
 
-def _with_roles(recorded: list[Channel]) -> tuple[list[Channel], list[str]]:
+def _with_roles(recorded: list[Channel], modes: list[str]) -> tuple[list[Channel], list[str]]:
     """Mark the inputs that can be the cell's voltage and current."""
     voltages = [c for c in recorded if c.quantity == "voltage"]
     # Clampex leaves an auxiliary input in volts, and scales an amplifier's to mV.
@@ -210,7 +135,10 @@ def _with_roles(recorded: list[Channel]) -> tuple[list[Channel], list[str]]:
         )
         voltages = live
     roles = {id(c): "voltage" for c in voltages}
-    roles |= {id(c): "current" for c in recorded if c.quantity == "current"}
+    # Beside a cell in current clamp, the current of one in voltage clamp is no stimulus.
+    for channel, mode in zip(recorded, modes, strict=True):
+        if channel.quantity == "current" and not (mode == "VC" and "IC" in modes):
+            roles[id(channel)] = "current"
     return [replace(c, role=roles.get(id(c), "")) for c in recorded], notes
 
 

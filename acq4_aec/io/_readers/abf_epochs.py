@@ -7,7 +7,6 @@ and takes an ABF 1 file's first epoch for its holding level.
 from __future__ import annotations
 
 import math
-import struct
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path, PureWindowsPath
@@ -19,7 +18,6 @@ from ..._errors import AECError
 from ..._units import parse_unit
 from .._channel_choice import Channel
 
-_EPISODIC = 5
 _EPOCHS, _FILE = 1, 2
 _STEP, _RAMP, _PULSES, _TRIANGLES, _COSINE, _BIPHASIC = 1, 2, 3, 4, 5, 7
 _ELSEWHERE = "Name a file that holds the current with --current (current= in Python)."
@@ -64,111 +62,6 @@ class AbfOutput:
         """What the unit measures."""
         unit = parse_unit(self.unit)
         return unit.quantity if unit else None
-
-
-def outputs(abf: Any, header: bytes) -> list[AbfOutput]:
-    """Return the outputs of a file that pyabf has opened, and whose first bytes are `header`."""
-    found = _version_2(abf) if abf.abfVersion["major"] == 2 else _version_1(abf, header)
-    return found if abf.nOperationMode == _EPISODIC else [replace(o, source=0) for o in found]
-
-
-def _version_2(abf: Any) -> list[AbfOutput]:
-    dac, table, lists = abf._dacSection, abf._epochPerDacSection, abf._userListSection
-    strings = abf._stringsSection._indexedStrings
-    columns = (
-        table.nEpochNum,
-        table.nEpochType,
-        table.fEpochInitLevel,
-        table.fEpochLevelInc,
-        table.lEpochInitDuration,
-        table.lEpochDurationInc,
-        table.lEpochPulsePeriod,
-        table.lEpochPulseWidth,
-    )
-    epochs = [Epoch(*row) for row in zip(*columns, strict=True)]
-    listed = []
-    with open(abf.abfFilePath, "rb") as file:
-        for n in range(lists._entryCount):
-            file.seek(lists._byteStart + n * lists._entrySize)
-            owner, _, varied, repeats, text = struct.unpack("<hhhhi", file.read(12))
-            listed.append((owner, (*_varied(varied, 50), strings[text], bool(repeats))))
-    alternates = abf._protocolSection.nAlternateDACOutputState
-    return [
-        AbfOutput(
-            strings[dac.lDACChannelNameIndex[n]],
-            strings[dac.lDACChannelUnitsIndex[n]],
-            dac.fDACHoldingLevel[n],
-            dac.nWaveformSource[n] if dac.nWaveformEnable[n] else 0,
-            bool(dac.nInterEpisodeLevel[n]),
-            tuple(e for e, owner in zip(epochs, table.nDACNum, strict=True) if owner == number),
-            tuple(entry for owner, entry in listed if owner == number),
-            (
-                strings[dac.lDACFilePathIndex[n]],
-                dac.fDACFileScale[n],
-                dac.fDACFileOffset[n],
-                dac.lDACFileEpisodeNum[n],
-            ),
-            "the protocol alternates between outputs" if alternates else "",
-        )
-        for n, number in enumerate(dac.nDACNum)
-    ]
-
-
-def _version_1(abf: Any, header: bytes) -> list[AbfOutput]:
-    old = abf._headerV1
-    holding = struct.unpack_from("<4f", header, 1394)
-    found = [
-        AbfOutput(
-            old.sDACChannelName[n].strip("\0 "), old.sDACChannelUnit[n].strip("\0 "), holding[n]
-        )
-        for n in range(2)
-    ]
-    if old.lDataSectionPtr * 512 < len(header):
-        reason = "the epoch table of a file from before ABF 1.6 is not read"
-        return [
-            replace(o, source=int(n == old.nActiveDACChannel), obstacle=reason)
-            for n, o in enumerate(found)
-        ]
-    periods, widths = (struct.unpack_from("<20i", header, at) for at in (2136, 2216))
-    columns = (
-        old.nEpochType,
-        old.fEpochInitLevel,
-        old.fEpochLevelInc,
-        old.lEpochInitDuration,
-        old.lEpochDurationInc,
-        periods,
-        widths,
-    )
-    epochs = [Epoch(n % 10, *row) for n, row in enumerate(zip(*columns, strict=True))]
-    alternates = struct.unpack_from("<h", header, 5876)[0] == 1
-    for n in range(2):
-        listed, varied, repeats = (
-            struct.unpack_from("<h", header, at + 2 * n)[0] for at in (3360, 3368, 4400)
-        )
-        values = header[3376 + 256 * n :][:256].decode("latin-1").strip("\0 ")
-        found[n] = replace(
-            found[n],
-            source=old.nWaveformSource[n] if old.nWaveformEnable[n] else 0,
-            keeps_level=bool(old.nInterEpisodeLevel[n]),
-            epochs=tuple(epochs[10 * n : 10 * n + 10]),
-            lists=((*_varied(varied, 10), values, bool(repeats)),) if listed else (),
-            stimulus=(
-                old.sDACFilePath[n].strip("\0 "),
-                old.fDACFileScale[n],
-                old.fDACFileOffset[n],
-                old.lDACFileEpisodeNum[n],
-            ),
-            obstacle="the protocol alternates between outputs" if alternates else "",
-        )
-    return found
-
-
-def _varied(code: int, epochs: int) -> tuple[str, int]:
-    """Decode what a user list varies. After 11 general settings come blocks of one per epoch."""
-    block, epoch = divmod(code - 11, epochs)
-    if code == 7 or 11 <= code < 21:  # the time between sweeps, or digital outputs
-        return "nothing", 0
-    return {1: "level", 2: "duration"}.get(block, "other"), epoch
 
 
 def command(output: AbfOutput, path: Path, sweep: int, size: int, load: Loader) -> Channel:

@@ -58,6 +58,7 @@ def read_acq4(path: Path, sweep: int, paired: bool) -> Sweep:
         _interval(path, time_axis, primary_info.get("rate"), entry.get("dt")),
         _signal_path(state, primary_info, entry),
         provenance,
+        whole=bool(entry),
     )
 
 

@@ -28,7 +28,7 @@ def read_npy(path: Path, sweep: int, paired: bool) -> Sweep:
     with open(path, "rb") as file:
         array = _load(file, path)
     if array.dtype.names:
-        return _named(path, {name: array[name] for name in array.dtype.names}, sweep, paired)
+        return named_arrays(path, {name: array[name] for name in array.dtype.names}, sweep, paired)
     return _unnamed(path, array, sweep, paired)
 
 
@@ -48,7 +48,7 @@ def read_npz(path: Path, sweep: int, paired: bool) -> Sweep:
                     file, path
                 )
     if _sweep.KEY not in arrays:
-        return _named(path, arrays, sweep, paired)
+        return named_arrays(path, arrays, sweep, paired)
     stored = stored_sweep(path, str(arrays[_sweep.KEY]), arrays, "npz")
     return replace(stored, count=max(count, 1))
 
@@ -93,7 +93,8 @@ def _unnamed(path: Path, array: np.ndarray, sweep: int, paired: bool) -> Sweep:
     return Sweep(path, channels, dt, provenance=provenance)
 
 
-def _named(path: Path, arrays: Mapping[str, np.ndarray], sweep: int, paired: bool) -> Sweep:
+def named_arrays(path: Path, arrays: Mapping[str, np.ndarray], sweep: int, paired: bool) -> Sweep:
+    """Read arrays whose names say what they are, such as "voltage_mV" and "dt"."""
     if len(arrays) == 1 and "arr_0" in arrays:
         return _unnamed(path, arrays["arr_0"], sweep, paired)
     numbers: dict[str, float] = {}

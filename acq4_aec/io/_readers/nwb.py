@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime, timezone
-from functools import lru_cache
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -18,11 +18,12 @@ import numpy as np
 
 from ..._errors import FileError
 from ...recording import Recording, SignalPath
-from .._channel_choice import Channel, Source, Sweep
-from .._files import optional, require_values
+from .._channel_choice import Channel, Source, Sweep, listed
+from .._files import optional, reading, require_values
 from .._stored.json_codec import to_text
 from .._stored.sweep import stored_sweep
 from .hdf5 import open_hdf5
+from .nwb_pairing import stimuli_of
 from .sampling_interval import even_step, unevenness
 
 MODULE = "acq4_aec"  # the processing module of compensated potentials
@@ -41,6 +42,7 @@ class _Trace:
     conversion: float
     offset: float
     rate: float | None
+    start: float | None
 
     @classmethod
     def of(cls, series: Any, part: slice = slice(None)) -> _Trace:
@@ -53,16 +55,22 @@ class _Trace:
         # pynwb reports the unit that the standard requires, not the one that the file states.
         unit = series.data.attrs.get("unit", series.unit)
         unit = unit.decode() if isinstance(unit, bytes) else str(unit)
-        return cls(series.name, series.data.name, times, part, unit, scale, offset, rate)
+        start = None
+        if rate and series.starting_time is not None:
+            start = float(series.starting_time) + (part.start or 0) / rate
+        elif times and len(series.timestamps) > (part.start or 0):
+            start = float(series.timestamps[part.start or 0])
+        return cls(series.name, series.data.name, times, part, unit, scale, offset, rate, start)
 
     def channel(self, path: Path, file: h5py.File, role: str) -> Channel:
         values = self._load(path, file, self.data) * self.conversion + self.offset
-        return Channel(self.name, values, self.unit, role)
+        return Channel(self.name, values, self.unit, role, start=self.start, blank=self.offset)
 
     def interval(self, path: Path, file: h5py.File) -> tuple[float | None, str]:
         if self.timestamps is None:
             return (1 / self.rate if self.rate else None), ""
         times = self._load(path, file, self.timestamps)
+        times = times[: np.flatnonzero(np.nan_to_num(times)).max(initial=0) + 1]  # less any filling
         return (step, "") if (step := even_step(times)) else (None, unevenness(times))
 
     def _load(self, path: Path, file: h5py.File, name: str) -> np.ndarray:
@@ -79,6 +87,8 @@ class _Pair:
     bias: float
     signal_path: SignalPath
     comments: str
+    note: str
+    stimuli: Sequence[_Trace]  # all of the file's, which the user may name
 
 
 def open_nwb(path: Path, paired: bool) -> Source:
@@ -105,19 +115,32 @@ def _contents(pynwb: Any, path: Path, state: tuple[int, ...]) -> list[_Pair]:
 
 def _pairs(nwb: Any, icephys: Any) -> list[_Pair]:
     responses = [s for s in nwb.acquisition.values() if isinstance(s, icephys.PatchClampSeries)]
-    stimuli = [s for s in nwb.stimulus.values() if isinstance(s, icephys.PatchClampSeries)]
-    rows: list[tuple[Any, slice, _Trace | None]] = []
+    stimuli = [
+        s
+        for s in nwb.stimulus.values()
+        if isinstance(s, icephys.PatchClampSeries)
+        and not isinstance(s, icephys.VoltageClampStimulusSeries)
+    ]
+    others = [s for s in nwb.acquisition.values() if not isinstance(s, icephys.PatchClampSeries)]
+    named = [
+        _Trace.of(s)
+        for s in (*others, *nwb.stimulus.values())
+        if getattr(getattr(s, "data", None), "ndim", 0) == 1 and hasattr(s, "timestamps")
+    ]
+    rows: list[tuple[Any, slice, _Trace | None, str]] = []
     if (table := nwb.intracellular_recordings) is not None and len(table):
         references = (table["responses"]["response"][:], table["stimuli"]["stimulus"][:])
         for response, stimulus in zip(*references, strict=True):
             if response.timeseries is not None:
                 given = stimulus.timeseries is not None
                 trace = _Trace.of(stimulus.timeseries, _part(stimulus)) if given else None
-                rows.append((response.timeseries, _part(response), trace))
-    listed = {id(series) for series, _, _ in rows}
-    for series in sorted(responses, key=_order):
-        if id(series) not in listed:
-            rows.append((series, slice(None), _stimulus_of(series, stimuli)))
+                rows.append((response.timeseries, _part(response), trace, ""))
+    tabled = {id(row[0]) for row in rows}
+    if untabled := [s for s in sorted(responses, key=_order) if id(s) not in tabled]:
+        found = dict(zip(map(id, responses), stimuli_of(responses, stimuli), strict=True))
+        for series in untabled:
+            match, note = found[id(series)]
+            rows.append((series, slice(None), None if match is None else _Trace.of(match), note))
     ours = nwb.processing[MODULE].data_interfaces if MODULE in nwb.processing else {}
     return [
         _Pair(
@@ -135,8 +158,10 @@ def _pairs(nwb: Any, icephys: Any) -> list[_Pair]:
                 neutralisation=_setting(series, "capacitance_compensation"),
             ),
             str(series.comments),
+            note,
+            named,
         )
-        for series, part, stimulus in rows
+        for series, part, stimulus, note in rows
     ]
 
 
@@ -149,19 +174,6 @@ def _order(series: Any) -> tuple[int, list[str]]:
     return int(series.sweep_number or 0), name
 
 
-def _stimulus_of(response: Any, stimuli: list[Any]) -> _Trace | None:
-    """Without a table, the stimulus is the only one that shares a sweep number or a start."""
-    found = [s for s in stimuli if s.electrode is response.electrode]
-    if response.sweep_number is not None:
-        found = [s for s in found if s.sweep_number in (response.sweep_number, None)]
-    found = [s for s in found if s.starting_time == response.starting_time]
-    if len(found) > 1:
-        found = [
-            s for s in found if re.findall(r"\d+", s.name) == re.findall(r"\d+", response.name)
-        ]
-    return _Trace.of(found[0]) if len(found) == 1 else None
-
-
 def _setting(series: Any, name: str) -> float | None:
     value = getattr(series, name, None)
     return float(value) if value is not None and np.isfinite(value) else None
@@ -171,7 +183,8 @@ def _sweep(path: Path, pair: _Pair) -> Sweep:
     if pair.mode == "VC":
         raise FileError(
             f"{pair.response.name} of {path} is a voltage-clamp sweep. Electrode compensation "
-            "needs a recording made in current clamp; choose another with --sweep."
+            "needs a recording made in current clamp; choose another with --sweep.",
+            code="voltage_clamp",
         )
     with open_hdf5(path) as file:
         voltage = pair.response.channel(path, file, "voltage")
@@ -179,14 +192,15 @@ def _sweep(path: Path, pair: _Pair) -> Sweep:
         if pair.mode == "I=0":
             current = Channel("I=0", np.zeros(voltage.values.size), "A", "current")
         elif pair.stimulus is None:
-            fault = "is missing: no stimulus belongs to this response. Name a file with --current."
+            names = listed([repr(trace.name) for trace in pair.stimuli])
+            choose = f"one of {names} with --current-channel, or " if names else ""
+            fault = (
+                f"is missing: no stimulus belongs to {voltage.name!r}. "
+                f"Name {choose}a file with --current."
+            )
             current = Channel("stimulus", np.empty(0), "A", "current", fault=fault)
         else:
-            current = replace(pair.stimulus.channel(path, file, "current"), offset=pair.bias)
-            own = pair.stimulus.interval(path, file)[0]
-            if dt and not np.isclose(own or 0, dt, rtol=1e-6, atol=0):
-                fault = "is not sampled at the rate of the response. Resample it for --current."
-                current = replace(current, values=np.empty(0), fault=fault)
+            current = replace(_current(path, pair.stimulus, pair.bias, dt), note=pair.note)
         if pair.comments.startswith(_ENTRY + "{"):
             arrays = {"voltage": voltage.values, "current": current.values}
             if pair.compensated:
@@ -201,7 +215,19 @@ def _sweep(path: Path, pair: _Pair) -> Sweep:
         {"format": "nwb"},
         no_dt=no_dt,
         uneven=bool(no_dt) and voltage.values.size > 1,
+        spare={trace.name: partial(_current, path, trace, pair.bias, dt) for trace in pair.stimuli},
     )
+
+
+def _current(path: Path, trace: _Trace, bias: float, dt: float | None) -> Channel:
+    with reading(path, "NWB file"), open_hdf5(path) as file:
+        monitor = trace.data.startswith("/acquisition/")  # It has measured the bias too.
+        current = replace(trace.channel(path, file, "current"), offset=0.0 if monitor else bias)
+        own = trace.interval(path, file)[0]
+    if dt and not np.isclose(own or 0, dt, rtol=1e-6, atol=0):
+        fault = "is not sampled at the rate of the response. Resample it for --current."
+        return replace(current, values=np.empty(0), fault=fault)
+    return current
 
 
 def nwb_bytes(

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._errors import FileError
 from ..._units import name_role, parse_unit
-from .._channel_choice import Channel, Source, Sweep, command_like, unlabelled_roles
+from .._channel_choice import Channel, Source, Sweep, unlabelled_roles
 from .._stored import sweep as _sweep
 from .._stored.sweep import stored_sweep
 from .sampling_interval import even_step, unevenness
@@ -42,6 +42,12 @@ def open_table(path: Path, paired: bool) -> Source:
         for (name, unit), values in zip(column_labels(table), table.columns, strict=True)
     ]
     sweep = _timed(path, channels, paired, "text")
+    if table.skipped:
+        sweep = replace(
+            sweep,
+            unread=f" Columns with cells such as {', '.join(map(repr, table.skipped[:3]))} were "
+            "left out. Keep only numbers in the cells, and put units in the header.",
+        )
     if sweep.dt is None and (stated := _RATE.search("\n".join(table.head))):
         rate = float(stated[1]) * (1e3 if len(stated[2]) == 3 else 1)
         sweep = sweep if sweep.uneven else replace(sweep, dt=1 / rate)
@@ -150,7 +156,9 @@ def _label(text: str) -> tuple[str, str]:
 
 def _timed(path: Path, channels: list[Channel], paired: bool, kind: str) -> Sweep:
     """Find the column of times and take the sampling interval from it."""
-    clock = next((c for c in channels if c.quantity == "time"), None)
+    # By its unit alone, "g (µS)" would pass for a time.
+    timed = sorted((c for c in channels if c.quantity == "time"), key=lambda c: "S" in c.unit)
+    clock = next(iter(timed), None)
     clock = clock or next((c for c in channels if c.role == "time"), None)
     first = channels[0]
     unlabelled = all(not c.unit and not c.role for c in channels)
@@ -173,7 +181,7 @@ def _timed(path: Path, channels: list[Channel], paired: bool, kind: str) -> Swee
         provenance={"format": kind},
         no_dt=no_dt,
         uneven=uneven,
-        voltage_clamp="" if paired else command_like(signals),
+        mode_unstated=not paired,
     )
 
 

@@ -33,13 +33,14 @@ _MARKS = (
 )
 _TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "\ufeff": "", "\u200b": "", "\x1a": ""})
 _BLANK = " \t\n,;|\"'"
-_NUMERIC_LINE = re.compile(r"(?:[-+\d\s.,;|\"']|(?<=[\d.])e|nan|inf)+", re.IGNORECASE)
+_NUMERIC_LINE = re.compile(r"(?:[-+\d\s.,;|\"'()]|(?<=[\d.])e|nan|inf)+", re.IGNORECASE)
 _NUMBER = re.compile(r"[-+]?(?:(?:\d+(?:[.,' ]\d+)*[.,]?|[.,]\d+)(?:e[-+]?\d+)?|nan|inf)", re.I)
 # A spreadsheet's errors, such as #N/A, #DIV/0! and #####, stand for a sample and are no comment.
 _COMMENT = re.compile(r"\s*#(?!(?:[A-Z][A-Z/0!?]+|#+(?=[,;|\t]))(?:[,;|\t]|\s*$|\s+[-+\d]))")
 _FAULT = re.compile(r"\s*#[A-Z]")
 _MISSING = re.compile(r"\W*(?:N/?A|null|none)\b", re.IGNORECASE)
 _QUOTED = re.compile(r'"([-+]?\d+),(\d[\deE+-]*)"')
+_ACCOUNTING = re.compile(r"\( *([\d.,][\d.,' ]*(?:e[-+]?\d+)?) *\)|([\d.,][\d.,' ]*)-", re.I)
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 
 
@@ -48,7 +49,7 @@ class Table:
     """The numbers of a text file, and the lines above them.
 
     `separator` is None for spaces. Of a line's `width` fields, those at the positions `used` hold
-    numbers, and each is a row of `columns`.
+    numbers, and each is a row of `columns`. `skipped` is a cell of each other column with digits.
     """
 
     head: list[str]
@@ -56,6 +57,7 @@ class Table:
     used: list[int]
     width: int
     columns: np.ndarray
+    skipped: list[str]
 
 
 def load_table(path: Path, skip: int = 0) -> Table:
@@ -76,7 +78,9 @@ def load_table(path: Path, skip: int = 0) -> Table:
             blocks.append(rows.parse(lines, number))
             require_values(path, sum(block.size for block in blocks))
             number += len(lines)
-    return Table(head, separator, used, len(split(sample[0], separator)), np.concatenate(blocks).T)
+    fields = split(sample[0], separator)
+    skipped = [f for n, f in enumerate(fields) if n not in used and re.search(r"\d", f)]
+    return Table(head, separator, used, len(fields), np.concatenate(blocks).T, skipped)
 
 
 def encoding_of(path: Path) -> str:
@@ -105,7 +109,13 @@ def split(line: str, separator: str | None) -> list[str]:
         )
     else:
         fields = line.split(separator)
-    return [field.strip(" \t\"'") for field in fields]
+    return [_signed(field.strip(" \t\"'")) for field in fields]
+
+
+def _signed(field: str) -> str:
+    """Write the negative numbers of spreadsheets, "(62.9)" and "62.9-", as "-62.9"."""
+    found = _ACCOUNTING.fullmatch(field) if field.endswith((")", "-")) else None
+    return "-" + (found[1] or found[2]).strip() if found else field
 
 
 def _whole_lines(path: Path, text: str, readline: Callable[[int], str]) -> list[str]:
@@ -213,14 +223,18 @@ def _separator(line: str) -> str | None:
     for separator in ";|\t":
         if separator in line.strip():
             return separator
-    if re.search(r"[\d\"] +[-+\d\"]", line) and not re.search(r", | ,|\",", line):
+    if re.search(r"(?:[\d\"]|\d[-)]) +(?:[-+\d\"]|\(\d)", line) and not re.search(
+        r", | ,|\",", line
+    ):
         return None
+    if re.fullmatch(r"\s*\([\d.,]+\)\s*", line):  # one negative number, whatever its comma
+        return ";"
     return "," if "," in line else None
 
 
 def _one_column_of_decimals(path: Path, head: list[str], sample: list[str]) -> bool:
     """Tell "-70,25" for one number from "-70,25" for two."""
-    lines = [line.strip() for line in sample]
+    lines = [_signed(line.strip()) for line in sample]
     if not all(re.fullmatch(r"[-+]?\d+(,\d+)?([eE][-+]?\d+)?", line) for line in lines):
         return False
     if head:

@@ -28,7 +28,7 @@ _WAVEFORM = {
         Format("ms", blank="the file's"),
         "Spacing of the values; one tick if the file has none.",
     ),
-    "scale": (Format(blank="1"), "Turns the file's numbers into SI units: 1e-9 for nS."),
+    "scale": (Format(blank="header"), "1e-9 for nS. Blank: the header's unit, or else SI."),
 }
 
 

@@ -251,6 +251,8 @@ def test_demo_runs_acq4_on_a_copy(tmp_path, monkeypatch):
     amplifier = configfile.readConfigFile(str(config))["devices"]["Amplifier"]
     assert (amplifier["preset"], amplifier["seed"]) == ("patch", 3)
     assert "electrode" not in amplifier
+    module = configfile.readConfigFile(str(config))["modules"]["AEC Calibration"]
+    assert module["config"] == {"arrangeWindows": True}
 
     for path in (config, config.parent / "protocols/steps"):
         path.write_text("mine: 1")

@@ -10,6 +10,7 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from ..._acq4_config.parser import read_config, read_lines
+from ..._acq4_config.protocols import config_text
 from ..._errors import AECError, FileError
 from .._console import note
 
@@ -61,7 +62,10 @@ def copy_virtual_rig(folder: Path, preset: str, seed: int) -> Path:
         note(f"Keeping {config} as it is, seed included. Delete it to start afresh.")
         return config
     lines = [line + "\n" for line in read_lines(source / "default.cfg")]
-    amplifier = read_config(source / "default.cfg").get("devices", "Amplifier")
+    entries = read_config(source / "default.cfg")
+    amplifier = entries.get("devices", "Amplifier")
+    module = entries.get("modules", "AEC Calibration")["module"]
+    lines[module.last - 1] += config_text({"config": {"arrangeWindows": True}}, " " * module.indent)
     if preset != amplifier["preset"].value:
         for entry in (amplifier[key] for key in ("electrode", "cell", "amplifier")):
             lines[entry.first - 1 : entry.last] = [""] * (entry.last - entry.first + 1)

@@ -52,8 +52,9 @@ def resample(calibration: Calibration, dt: float) -> Calibration:
     message = f"The kernel was converted {rates}"
     if guessed:
         message += ", with the fitted circuit standing in between the samples"
-    message += ". That holds only if the delay between the channels is the same time at both rates."
-    finding = Finding("resampled", "warning" if guessed else "info", message)
+    if not on_old_ticks:
+        message += ". That holds only if the delay between the channels is the same at both rates"
+    finding = Finding("resampled", "warning" if guessed else "info", f"{message}.")
     own = circuit.electrode if circuit else None
     return replace(
         calibration,

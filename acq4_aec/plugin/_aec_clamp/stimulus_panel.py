@@ -120,6 +120,12 @@ class StimulusPanel(Qt.QTabWidget):
         self.setTabText(1, "Calibration: " + ("off" if when == "never" else "on"))
         self.sigChanged.emit()
 
+    @property
+    def in_use(self) -> bool:
+        """Whether anything is switched on here, or could not be read."""
+        chosen = self.kind.currentData(), self.when.currentData()
+        return chosen != ("none", "never") or self._unreadable is not None
+
     def settings(self) -> StimulusSettings:
         """Return what the controls ask for, or raise if it makes no sense."""
         if self._unreadable is not None:

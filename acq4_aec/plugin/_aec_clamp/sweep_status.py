@@ -46,5 +46,7 @@ class SweepStatus:
         return str(self) if unasked or serious else ""
 
     def __str__(self) -> str:
-        parts = [f"{self.status}.", self.reason, *(finding.message for finding in self.findings)]
+        # A sound conversion to another rate asks nothing of the user. The sweep's file records it.
+        told = [f for f in self.findings if (f.code, f.severity) != ("resampled", "info")]
+        parts = [f"{self.status}.", self.reason, *(finding.message for finding in told)]
         return " ".join(filter(None, parts))

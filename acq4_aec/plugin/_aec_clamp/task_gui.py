@@ -17,6 +17,7 @@ from ..._errors import AECError
 from ...io._stored.sweep import KEY
 from ...ui._widgets import alert
 from .._adapter import Scale
+from .._refusals import RunnerGuard, bring_forward, measuring_on
 from .calibration_sweep import describe_linearity
 from .command_waveform import SECTION, check_range, current_scale, whole_waveform
 from .daq_samples import renamed
@@ -46,6 +47,7 @@ class AECClampTaskGui(TaskGui):
         self.inner.sigSequenceChanged.connect(self._sequenceChanged)
         self._daq = taskRunner.getDevice(clamp.adapter.daq_name)
         self._sweeps, self._looping, self._closed = 0, False, False
+        self._guard, self._drawn = RunnerGuard.of(taskRunner), False
         self._scale: Scale | None = None
         # The commands of the run that have yet to start, and what its calibrations found.
         self._pending: deque[dict[str, Any]] = deque()
@@ -53,6 +55,11 @@ class AECClampTaskGui(TaskGui):
 
         self.status = AECClampDock(clamp, wide=True)
         self.panel = StimulusPanel()
+        self.unfold = Qt.QPushButton("Noise…", checkable=True)
+        self.unfold.setToolTip("Show the stimuli and calibration sweeps, while none is in use")
+        self.unfold.toggled.connect(self.panel.setVisible)
+        self.panel.sigChanged.connect(self._showPanelInUse)
+        self.panel.hide()
         self.message = Qt.QLabel(wordWrap=True, textFormat=Qt.Qt.PlainText, visible=False)
         self.message.setContentsMargins(6, 0, 6, 2)
         self._arrange()
@@ -79,12 +86,32 @@ class AECClampTaskGui(TaskGui):
         layout = Qt.QVBoxLayout(self)
         layout.setContentsMargins(0, 0, 0, 0)
         layout.setSpacing(0)
-        layout.addWidget(self.status)
+        top = Qt.QHBoxLayout()
+        top.setContentsMargins(4, 0, 0, 0)
+        top.addWidget(self.unfold)
+        top.addWidget(self.status, 1)
+        layout.addLayout(top)
         layout.addWidget(self.message)
         layout.addWidget(splitter, 1)
 
     def sizeHint(self) -> Any:
         return Qt.QtCore.QSize(1000, 480)
+
+    def _showPanelInUse(self) -> None:
+        # Nothing is injected from a panel that is out of sight.
+        self.unfold.setChecked(self.unfold.isChecked() or self.panel.in_use)
+        self.unfold.setEnabled(not self.panel.in_use)
+
+    def obstacle(self) -> str:
+        return measuring_on(self.dev.dm, self.dev.adapter.daq_name)
+
+    def runFailed(self) -> None:
+        if self._drawn:
+            return
+        if hasattr(self.inner, "channels"):
+            self.inner.channels[self.dev.adapter.columns["primary"]].plot.clear()
+        else:
+            self.inner.clearInpPlots()
 
     def _sequenceChanged(self, *_: Any) -> None:
         self.sigSequenceChanged.emit(self.dev.name())
@@ -152,6 +179,7 @@ class AECClampTaskGui(TaskGui):
 
     def restoreState(self, state: dict[str, Any]) -> None:
         self.panel.restore(state.get(SECTION, {}))
+        self.unfold.setChecked(self.panel.in_use)
         self.inner.restoreState({key: value for key, value in state.items() if key != SECTION})
 
     def describe(self, params: Any = None) -> dict[str, Any]:
@@ -166,6 +194,7 @@ class AECClampTaskGui(TaskGui):
     def prepareTaskStart(self) -> None:
         self.inner.prepareTaskStart()
         self._pending.clear()
+        self._drawn = False
         self._scale = current_scale(self.dev.adapter) if self._injecting else None
         # Each pass of a loop is started as a run of its own.
         if not (self._looping and self.taskRunner.loopEnabled):
@@ -183,6 +212,8 @@ class AECClampTaskGui(TaskGui):
                 self._checked(command, self._scale)
         except AECError as error:
             self._say(f"Cannot run: {error}", problem=True)
+            bring_forward(self)
+            self._guard.failed()
             raise
         self._sweeps += 1
         self._pending.append(command)
@@ -210,6 +241,7 @@ class AECClampTaskGui(TaskGui):
     def handleResult(self, result: Any, params: Any) -> None:
         if result is None:
             return
+        self._drawn = True
         self.inner.handleResult(renamed(result, self.dev.adapter.columns), params)
         if calibration := result._info[-1].get(KEY, {}).get("calibration_sweep"):
             self._calibrations.append(calibration)

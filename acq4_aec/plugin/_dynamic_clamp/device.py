@@ -25,6 +25,7 @@ from .._progress_dialog import progress_dialog
 from .._storage import keep_calibration, keeping_rejected
 from .continuous import ContinuousRun
 from .device_gui import DynamicClampDock
+from .file_view import show_runs_in
 from .host import LoopHost
 from .task import DynamicClampTask
 from .task_gui import DynamicClampTaskGui
@@ -74,6 +75,20 @@ class DynamicClamp(Device):
         super().__init__(manager, config, name)
         # Esc only emits this signal, and a script's thread may have no event loop to queue it on.
         manager.sigAbortAll.connect(self._host.stop, DIRECT)
+        manager.sigModulesChanged.connect(self._extendDataManagers)
+        self._extendDataManagers()
+        self._host.loop.warm_up(self._host.virtual)
+
+    def _extendDataManagers(self) -> None:
+        show_runs_in(self.dm)
+
+    @property
+    def measuring(self) -> bool:
+        """Whether a calibration has the loop."""
+        return self._host.calibrating
+
+    def getDAQName(self, channel: str) -> str:
+        return self._host.daq
 
     def calibrate(
         self,
@@ -126,6 +141,7 @@ class DynamicClamp(Device):
             progress, cancelled = undo.enter_context(progress_dialog(title, progress, cancelled))
             undo.enter_context(keeping_rejected(self.clamps[name]))
             undo.enter_context(self._host.claim(layout, stop.set))
+            self._host.calibrating = True
             undo.enter_context(
                 reserve(self.dm, self._host.locks(layout), f"{self.name()}.calibrate")
             )
@@ -241,4 +257,5 @@ class DynamicClamp(Device):
     def quit(self) -> None:
         if not self._host.closed:
             self.dm.sigAbortAll.disconnect(self._host.stop)
+            self.dm.sigModulesChanged.disconnect(self._extendDataManagers)
             self._host.close()

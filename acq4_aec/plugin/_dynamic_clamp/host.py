@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -19,7 +19,7 @@ from ...clamp._run import last_factors
 from ...clamp._tracking.run_check import check_cells
 from ...electrode._calibration.history import History
 from ...recording import SignalPath
-from ...rigs import Monitor
+from ...rigs import LoopError, Monitor
 from ...rigs._realtime.boards import HARDWARE_TIMED, Board
 from ...rigs._realtime.live import LiveLoop
 from ...rigs._realtime.spares import Playlist
@@ -63,6 +63,16 @@ class TaskLoop(LiveLoop):
 
     only_stopped = False
     histories: Sequence[History] = ()
+
+    def warm_up(self, virtual: bool) -> None:
+        """Start the process and have it compile, so that no cell waits for that. Return at once."""
+        with suppress(LoopError):  # The first sweep tries again, and reports it.
+            self._live_process().send("warm", virtual)
+
+    @property
+    def awaited(self) -> tuple[str, float] | None:
+        """While a sweep waits for the process, what that is doing and the share done."""
+        return self._awaited
 
     def prepare_task(
         self,
@@ -117,6 +127,8 @@ class LoopHost:
         The current that no protocol may exceed (A).
     channels : tuple of str
         The other devices, or their channels, that a continuous run serves.
+    calibrating : bool
+        Whether it is a calibration that has the loop.
     continuous : ContinuousRun or None
         From its start until it is stored and the amplifiers are as they were.
     """
@@ -147,6 +159,7 @@ class LoopHost:
         self.calibrations, self.loop = CalibrationCache(), TaskLoop()
         self._busy, self.closed = threading.Lock(), False
         self._interrupt: Callable[[], None] | None = None
+        self.calibrating = False
 
     @property
     def busy(self) -> bool:
@@ -204,7 +217,7 @@ class LoopHost:
                     undo.enter_context(self.clamps[name].testPulsePaused())
                 yield
         finally:
-            self._interrupt = None
+            self._interrupt, self.calibrating = None, False
             self._busy.release()
 
     def choices(

@@ -13,6 +13,7 @@ from ...clamp._stability.gain_margin import TOLERATED_ERROR, error_words
 from ...clamp._stability.protocol_load import inexact
 from ...ui._dynamic_clamp.panel import StatusLine
 from ...ui._dynamic_clamp.settings import OVERRIDE
+from ...ui._stage_bar import STAGES
 from ...ui._widgets import age, calibration_verdict
 from .precheck import Precheck
 
@@ -30,11 +31,16 @@ def calibration_lines(precheck: Precheck) -> list[StatusLine]:
         else:
             verdict, _ = calibration_verdict(calibration, _warnings(choice.findings))
             resistance = quantity(calibration.electrode_resistance, "MΩ")
-            converted = any(finding.severity == "info" for finding in choice.findings)
+            converted = any(finding.code == "timing_converted" for finding in choice.findings)
             rate = kilohertz(calibration.dt) + " (converted)" * converted
             text = f"{name}: {resistance}, {rate}, {age(calibration)}"
             lines.append((text, verdict))
     return lines
+
+
+def calibration_stage(name: str, stage: str, share: float) -> tuple[str, float]:
+    """Put into words how far the calibration of the clamp called `name` has come."""
+    return f"Calibrating {name}: {STAGES.get(stage, stage)}", share
 
 
 def margin_lines(precheck: Precheck) -> list[StatusLine]:

@@ -15,10 +15,17 @@ from ..._errors import AECError, CancelledError
 from ...clamp import ClampRun
 from ...ui._background import BackgroundJob, Worker
 from ...ui._dynamic_clamp.panel import LoopPanel
+from .._refusals import RunnerGuard, bring_forward, measuring_on
 from .command import RUN_STATE, ElectrodeAssignment
 from .precheck import Precheck, precheck_protocol
 from .run_state import RunState
-from .status_text import calibration_lines, margin_lines, precheck_message, sweep_message
+from .status_text import (
+    calibration_lines,
+    calibration_stage,
+    margin_lines,
+    precheck_message,
+    sweep_message,
+)
 
 if TYPE_CHECKING:
     from .device import DynamicClamp
@@ -46,7 +53,10 @@ class DynamicClampTaskGui(TaskGui):
         self._run_state: RunState | None = None
         self._last: tuple[ClampRun, Sequence[str]] | None = None
         self._closed = False
+        # Whether this run has drawn a sweep, and whether the outcome on show is a refusal.
+        self._drawn = self._refused = False
         super().__init__(dev, taskRunner)
+        self._guard = RunnerGuard.of(taskRunner)
         untouched = host.daq not in taskRunner.docks
         self._daq = taskRunner.getDevice(host.daq)
         if untouched:  # The DAQ's own default is too fast for most loops.
@@ -77,12 +87,33 @@ class DynamicClampTaskGui(TaskGui):
     def _sweeping(self) -> bool:
         return self._run_state is not None and self._running
 
+    def obstacle(self) -> str:
+        if self._calibrator.busy:
+            return f"{self.dev.name()} is being calibrated. Tasks can start when that has ended."
+        return measuring_on(self.dev.dm, self._host.daq)
+
+    def runFailed(self) -> None:
+        if self._run_state is not None:
+            self._follow(self._run_state)
+        if not self._drawn:
+            self.panel.plots.forget_sweep()
+
+    def _fail(self, reason: str) -> None:
+        self.panel.report(reason, "failed")
+        self._refused = not self._drawn
+        if self._refused:  # It had foretold this.
+            self.panel.advice.say("")
+        bring_forward(self)
+
     def _edited(self) -> None:
         self.panel.report(*((_NEXT_RUN, "caution") if self._sweeping else ("",)))
         self._outdated()
         self.sigSequenceChanged.emit(self.dev.name())
 
     def _outdated(self, *_: Any) -> None:
+        if self._refused:  # The next check says whether its cause remains.
+            self._refused = False
+            self.panel.report("")
         self._stale, self._due = True, time.monotonic() + _TYPING
         self._checker.cancel()
         self.panel.margin.setText("Checking…")
@@ -94,10 +125,11 @@ class DynamicClampTaskGui(TaskGui):
             stage = run_state.stage
         job = self._calibrator.job or self._checker.job
         if stage is None and job is not None and job.stage[0] != "start":
-            stage = job.stage
+            stage = self._host.loop.awaited or job.stage
         self.panel.show_progress(stage)
         self.panel.calibrate.setText("Cancel" if self._calibrator.busy else "Calibrate")
-        self.panel.calibrate.setEnabled(self._calibrator.busy or not self._running)
+        free = not (self._running or self.obstacle())
+        self.panel.calibrate.setEnabled(self._calibrator.busy or free)
         busy = self._running or self._checker.busy or self._host.busy
         if self._PGConnected and not busy and time.monotonic() >= self._due:
             self._check()
@@ -107,13 +139,15 @@ class DynamicClampTaskGui(TaskGui):
             self._host.loop.beat()
         if run_state.finished:
             run, layout, findings, stopped = run_state.finished.pop()
-            self._last = run, layout.electrodes
+            self._last, self._drawn = (run, layout.electrodes), True
             # Drawing it in full now would hold up the start of the next.
             self.panel.plots.show_run(*self._last, rough=True)
             words, verdict = sweep_message(run, findings, stopped)
             if self.panel.outcome.text().endswith(_NEXT_RUN) and self._running:
                 words, verdict = f"{words} {_NEXT_RUN}", verdict or "caution"
             self.panel.report(words, verdict)
+            if verdict == "failed":
+                bring_forward(self)
         if task is not None and task is run_state.running:
             if task is not self._followed:
                 self.panel.plots.begin(task.request.layout.electrodes, task.ticks, task.dt)
@@ -122,7 +156,7 @@ class DynamicClampTaskGui(TaskGui):
                 self.panel.report(reason, "failed")
         self._followed = task
         if run_state.problem:
-            self.panel.report(run_state.problem, "failed")
+            self._fail(run_state.problem)
             run_state.problem = ""
 
     def _timing(self) -> tuple[float, float]:
@@ -176,6 +210,8 @@ class DynamicClampTaskGui(TaskGui):
                 self.panel.plots.show_preview(precheck.traces, precheck.voltage, self._timing()[1])
             self.precheck = precheck
             message = precheck_message(precheck, self.panel.protocol.overridden)
+            if self._refused and message[1] == "failed":
+                message = "", ""
             self.panel.show_precheck(calibration_lines(precheck), margin_lines(precheck), message)
 
     def _calibrate(self) -> None:
@@ -194,20 +230,23 @@ class DynamicClampTaskGui(TaskGui):
             for name in layout.active:
 
                 def progress(stage: str, share: float, name: str = name) -> None:
-                    job.report(f"Calibrating {name}: {stage}", share)
+                    job.report(*calibration_stage(name, stage, share))
 
                 progress("start", 0.0)
                 self.dev.calibrate(name, progress=progress, cancelled=job.stop.is_set, **options)
 
         self.panel.report("")
         self._calibrator.start("calibrating the loop", work, self._calibrated)
+        self._guard.refresh()
 
     def _calibrated(self, job: BackgroundJob) -> None:
+        self._outdated()
+        self._guard.refresh()
         if isinstance(job.error, CancelledError):
             self.panel.report("The calibration was cancelled.")
         elif job.error is not None:
             self.panel.report(f"The calibration failed. {job.error}", "failed")
-        self._outdated()
+            bring_forward(self)
 
     def _halt(self) -> None:
         self.taskRunner.loopEnabled = False
@@ -255,14 +294,16 @@ class DynamicClampTaskGui(TaskGui):
             self._follow(self._run_state)
         self._run_state = RunState(self._cancelled, self._halt)
         self.showEvent(None)
-        if not self.taskRunner.loopEnabled:
+        if self._refused or not self.taskRunner.loopEnabled:
             self.panel.report("")
+        self._drawn = self._refused = False
 
     def generateTask(self, params: Any = None) -> dict[str, Any]:
         try:
             command = self._command(params)
         except AECError as error:
-            self.panel.report(f"Cannot run: {error}", "failed")
+            self._fail(f"Cannot run: {error}")
+            self._guard.failed()
             raise
         if self._run_state is not None:
             command[RUN_STATE] = self._run_state

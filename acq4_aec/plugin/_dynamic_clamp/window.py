@@ -23,7 +23,7 @@ from ...ui._dynamic_clamp.run_bar import (
 )
 from .continuous import ContinuousRun
 from .precheck import Precheck, precheck_protocol
-from .status_text import calibration_lines, margin_lines, precheck_message
+from .status_text import calibration_lines, calibration_stage, margin_lines, precheck_message
 
 if TYPE_CHECKING:
     from .device import DynamicClamp
@@ -121,7 +121,12 @@ class ContinuousWindow(Qt.QWidget):
         def work(job: BackgroundJob) -> None:
             layout = self._host.layout(options)
             for name in layout.active:
-                hooks: dict[str, Any] = {"progress": job.report, "cancelled": job.stop.is_set}
+
+                def progress(stage: str, share: float, name: str = name) -> None:
+                    job.report(*calibration_stage(name, stage, share))
+
+                progress("start", 0.0)
+                hooks: dict[str, Any] = {"progress": progress, "cancelled": job.stop.is_set}
                 self._dev.calibrate(
                     name, rate=rate, timing=layout.timing, electrodes=layout.electrodes, **hooks
                 )
@@ -203,7 +208,7 @@ class ContinuousWindow(Qt.QWidget):
         self.bar.stop.setEnabled(not idle)
         show_flow(self.bar.state, *flow_words(self._host))
         job = self._worker.job
-        self.panel.show_progress(job.stage if job else None)
+        self.panel.show_progress((loop.awaited or job.stage) if job else None)
         if idle and not self._checker.busy and time.monotonic() >= self._due:
             self._check()
 

@@ -19,9 +19,10 @@ from ...ui._analysis.tab import AnalysisTab
 from ...ui._calibration.panel import CalibrationPanel
 from .._aec_clamp.device import AECClamp
 from .._amplifiers import MultiClampAdapter
-from .._config import check_keys
+from .._config import check_keys, switch
 from .._log import log
 from .._storage import keep_result
+from .arrangement import Arrangement
 from .data_manager import DataManagerBrowser
 
 
@@ -83,6 +84,8 @@ class AECCalibration(Module):
     Configuration options:
 
     * **clamp** (str): the AECClamp to show first. Default: the first in the config.
+    * **arrangeWindows** (bool): lay out this window, the Task Runner, the Data Manager and the
+      Manager for the screen, with buttons to go between them. Default False.
 
     `panel` is the window's content; its ``add_tab(title, widget)`` adds a tab. `analysis` is
     the tab that analyses the Data Manager's selection.
@@ -94,6 +97,7 @@ class AECCalibration(Module):
     def __init__(self, manager: Any, name: str, config: dict[str, Any] | None) -> None:
         try:
             clamps = _clamps(manager, f"AECCalibration {name!r}", config or {})
+            arranged = switch("arrangeWindows", (config or {}).get("arrangeWindows", False))
         except InputError:
             # ACQ4 has reserved the name, and would refuse it once the config is mended.
             if manager.modules.get(name, self) is None:
@@ -111,6 +115,8 @@ class AECCalibration(Module):
         manager.sigAbortAll.connect(self.panel.worker.cancel)
         manager.sigAbortAll.connect(self.analysis.worker.cancel)
         self._open = True
+        if arranged and manager.findChild(Arrangement) is None:
+            Arrangement(manager, clamps[0].amplifier.name())
 
     def quit(self) -> None:
         """Close the window. A measurement stops, and restores the amplifier, in its own thread."""
@@ -137,7 +143,7 @@ class _Window(Qt.QMainWindow):
 
 
 def _clamps(manager: Any, where: str, config: Mapping[str, Any]) -> list[AECClamp]:
-    check_keys(where, config, ["clamp"])
+    check_keys(where, config, ["clamp", "arrangeWindows"])
     devices = [manager.getDevice(name) for name in manager.listDevices()]
     clamps = [device for device in devices if isinstance(device, AECClamp)]
     names = [clamp.name() for clamp in clamps]

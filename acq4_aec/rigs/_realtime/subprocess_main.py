@@ -87,14 +87,14 @@ def main(incoming: int, outgoing: int) -> None:
 def _warm_up(reply: Callable[..., None], virtual: bool) -> None:
     """Compile what every job needs, which also fills the host's cache. No board is touched."""
     reply("progress", "Compiling the loop", 0.2)
+    if virtual:  # Its ordinary sweeps are needed first.
+        VirtualRig().record(np.zeros(10), 1e-4)
     function = (port_virtual if virtual else port_daqmx).compiled_port()
     stimulus, wires = np.zeros(1), new_wires((0.0,))
     _compile(_open_loop(new_port(function, 1e-4, True), wires, 1e-4, stimulus, 0)[0])
     reply("progress", "Compiling the loop", 0.5)
     preview(Conductance(1e-9, 0.0), 1e-3)
-    if virtual:
-        VirtualRig().record(np.zeros(10), 1e-4)
-    else:
+    if not virtual:
         import_module("nidaqmx")
 
 

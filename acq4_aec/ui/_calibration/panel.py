@@ -11,6 +11,7 @@ from ..._findings import Finding
 from ..._units import quantity
 from ..._viz.style import COLOURS
 from .._background import Worker
+from .._stage_bar import STAGES, StageBar
 from .._widgets import (
     VERDICT_COLOURS,
     VERDICT_TINTS,
@@ -25,14 +26,6 @@ from .calibration_tab import CalibrationTab
 from .history_tab import HistoryTab
 
 _REFRESH_MS = 250
-_STAGES = {
-    "start": "preparing the amplifier",
-    "probe": "choosing the amplitude",
-    "noise": "injecting noise",
-    "steps": "injecting steps",
-    "analysis": "fitting",
-    "validation": "testing on fresh data",
-}
 _KINDS = {None: "Any electrode", "patch": "Patch pipette", "sharp": "Sharp electrode"}
 _MAIN_BUTTON = f"""
     QPushButton {{
@@ -128,14 +121,14 @@ class CalibrationPanel(QtWidgets.QWidget):
         for control in (self.chooser, self.calibrate, self.kind):
             control.setEnabled(job is None)
         self.check.setEnabled(job is None and cal is not None)
-        for widget in (self.progress, self.cancel):
-            widget.setVisible(job is not None)
+        self.cancel.setVisible(job is not None)
         self.summary.setVisible(job is None)
-        if job is not None:
+        if job is None:
+            self.progress.show_stage(None)
+        else:
             stage, fraction = job.stage
-            doing = "stopping" if job.stop.is_set() else _STAGES.get(stage, "finishing")
-            self.progress.setFormat(f"{self.worker.label}: {doing}")
-            self.progress.setValue(round(100 * min(fraction, 0.97)))
+            doing = "stopping" if job.stop.is_set() else STAGES.get(stage, "finishing")
+            self.progress.show_stage((f"{self.worker.label}: {doing}", min(fraction, 0.97)))
         self.summary.setText("Not calibrated" if cal is None else self._summary(cal))
         self.banner.setVisible(bool(self.doubts))
         self.warning.setText("<br>".join(map(finding_html, self.doubts)))
@@ -161,7 +154,7 @@ class CalibrationPanel(QtWidgets.QWidget):
         )
         self.kind.addItems(list(_KINDS.values()))
         self.kind.activated.connect(self._kind_chosen)
-        self.progress = QtWidgets.QProgressBar(alignment=QtCore.Qt.AlignmentFlag.AlignCenter)
+        self.progress = StageBar(alignment=QtCore.Qt.AlignmentFlag.AlignCenter)
         self.summary = QtWidgets.QLabel(minimumWidth=100)
         self.switch = QtWidgets.QCheckBox("Compensate sweeps")
         self.switch.clicked.connect(self._switched)

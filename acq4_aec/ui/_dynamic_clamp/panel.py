@@ -9,6 +9,7 @@ from typing import Any
 from pyqtgraph.Qt import QtCore, QtWidgets
 
 from ..._errors import AECError
+from .._stage_bar import StageBar
 from .._widgets import VERDICT_COLOURS, VERDICT_TINTS
 from .editable_protocol import EditableProtocol
 from .mechanism_editor import MechanismEditor
@@ -16,6 +17,11 @@ from .plots import LoopPlots
 from .settings import OVERRIDE, LoopSettingsForm
 
 StatusLine = tuple[str, str]  # words, and "good", "caution", "failed" or ""
+
+
+def in_dock_terms(text: str) -> str:
+    """Return a message with the dock's control in place of the Python keyword that it names."""
+    return text.replace("with allow_unstable=True", f'with "{OVERRIDE}" under Electrodes')
 
 
 class Banner(QtWidgets.QLabel):
@@ -28,7 +34,7 @@ class Banner(QtWidgets.QLabel):
         self.verdict = ""
 
     def say(self, text: str, verdict: str = "") -> None:
-        text = text.replace("with allow_unstable=True", f'with "{OVERRIDE}" under Electrodes')
+        text = in_dock_terms(text)
         if (text, verdict) != (self.text(), self.verdict):
             self.verdict = verdict
             self.setText(text)
@@ -64,8 +70,8 @@ class LoopPanel(QtWidgets.QWidget):
         self.calibrate.setToolTip("Inject noise through the loop, at the DAQ's rate")
         self.status, self.margin = QtWidgets.QLabel(wordWrap=True), QtWidgets.QLabel()
         self.margin.setToolTip("The largest total conductance, against what the loop can hold")
-        self.progress = QtWidgets.QProgressBar(visible=False, maximum=100)
-        self.progress.setFixedWidth(self.fontMetrics().averageCharWidth() * 42)
+        self.progress = StageBar(visible=False)
+        self.progress.setFixedWidth(self.fontMetrics().averageCharWidth() * 52)
         self._arrange()
         self.editor.sigChanged.connect(self.sigChanged)
         self.settings.sigChanged.connect(self._settings_changed)
@@ -91,7 +97,8 @@ class LoopPanel(QtWidgets.QWidget):
         stack.setSpacing(2)
         for widget in (self.outcome, self.advice, self.plots):
             stack.addWidget(widget, int(widget is self.plots))
-        splitter.setSizes([630, 720])
+        splitter.setStretchFactor(1, 1)
+        splitter.setSizes([self.fontMetrics().averageCharWidth() * 84, 600])
         layout = QtWidgets.QVBoxLayout(self)
         layout.setContentsMargins(4, 0, 4, 0)
         layout.setSpacing(2)
@@ -135,7 +142,4 @@ class LoopPanel(QtWidgets.QWidget):
 
     def show_progress(self, stage: tuple[str, float] | None) -> None:
         """Show a few words and the share done, or nothing."""
-        self.progress.setVisible(stage is not None)
-        if stage is not None:
-            self.progress.setFormat(stage[0])
-            self.progress.setValue(round(100 * stage[1]))
+        self.progress.show_stage(stage)

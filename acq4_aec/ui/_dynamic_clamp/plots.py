@@ -20,6 +20,7 @@ _BINS = 2000  # about one for each pixel across a screen
 _MOST_NAMED = 6
 _NOT_DRAWN = "clamp_command"  # a clamp's own waveform, which has no conductance
 _MOST_SAMPLES = 300_000  # of a finished sweep that are kept for zooming in
+_INJECTED = "Injected:"
 _RE = "electrode_resistance"
 _SHOWN = {
     "voltage": ("Vm (mV)", 1e3),
@@ -28,6 +29,8 @@ _SHOWN = {
     "g": ("g (nS)", 1e9),
 }
 _HEIGHTS = 5, 4, 3, 5
+_LEAST_HEIGHT = 280  # pixels: 70 for each of three plots, and their axes
+_FADED = (95, 95, 95)
 
 
 def envelope(times: Array, values: Array, width: int | None = None) -> tuple[Array, Array]:
@@ -45,6 +48,7 @@ class LoopPlots(pg.GraphicsLayoutWidget):
         super().__init__()
         self.ci.setContentsMargins(2, 4, 8, 0)
         self.ci.setSpacing(0)
+        self.setMinimumHeight(_LEAST_HEIGHT)
         self.plots = {key: self.addPlot(row=row, col=0) for row, key in enumerate(_SHOWN)}
         self.curves: dict[str, dict[str, Any]] = {key: {} for key in _SHOWN}
         for row, (key, plot) in enumerate(self.plots.items()):
@@ -71,19 +75,28 @@ class LoopPlots(pg.GraphicsLayoutWidget):
     ) -> None:
         """Show the conductances to come: the single sweep's in colour, the sequence's in grey."""
         self._clear("g")
+        for curve in (curve for named in self.curves.values() for curve in named.values()):
+            curve.setPen(_FADED)  # The last sweep had other conductances.
         self._span(duration)
         grey = ", sequence in grey" * (len(sweeps) > 1)
         self._heading = f"Preview at {voltage * 1e3:.0f} mV{grey}:" if sweeps else ""
         for sweep in sweeps[1:]:
             for times, values in sweep.values():
-                self.plots["g"].plot(times, values * _SHOWN["g"][1], pen=(95, 95, 95))
+                self.plots["g"].plot(times, values * _SHOWN["g"][1], pen=_FADED)
         for label, trace in sweeps[0].items() if sweeps else ():
             self._draw("g", label, *trace)
+
+    def forget_sweep(self) -> None:
+        """Remove what was recorded. A preview stays."""
+        for key in self.plots:
+            if key != "g" or self._heading == _INJECTED:
+                self._clear(key)
+        self._heading = "" if self._heading == _INJECTED else self._heading
 
     def begin(self, cells: Sequence[str], ticks: int, dt: float) -> None:
         """Make room for a sweep of `ticks` samples."""
         self._cells, self._taken, self._width = cells, 0, -(-ticks // _BINS)
-        self._parts, self._heading = {}, "Injected:"
+        self._parts, self._heading = {}, _INJECTED
         for key in self.plots:
             self._clear(key)
         self._span(ticks * dt)
@@ -134,20 +147,31 @@ class LoopPlots(pg.GraphicsLayoutWidget):
 
     def show_run(self, run: ClampRun, cells: Sequence[str], *, rough: bool = False) -> None:
         """Show a finished sweep. A `rough` one is quick to draw, and has no detail to zoom into."""
-        self._cells, self._heading = cells, "Injected:"
-        width = -(-len(run) // (_BINS if rough else _MOST_SAMPLES // 2))
+        followed = () if run.electrode_resistances is None else run.electrode_resistances
         traces = {
             "voltage": dict(zip(cells, run.voltages, strict=True)),
             "current": dict(zip(cells, run.currents, strict=True)),
-            "g": {k: g for k, g in run.conductances.items() if not k.startswith(_NOT_DRAWN)},
+            "g": run.conductances,
+            _RE: dict(zip(cells, followed, strict=False)),
         }
-        followed = () if run.electrode_resistances is None else run.electrode_resistances
-        traces[_RE] = {name: row for name, row in zip(cells, followed, strict=False) if row[0]}
+        self.show_traces(run.times, traces, cells, rough=rough)
+
+    def show_traces(
+        self,
+        times: Array,
+        traces: Mapping[str, Mapping[str, Array]],
+        cells: Sequence[str],
+        *,
+        rough: bool = False,
+    ) -> None:
+        """Show what `show_run` does, given the samples by label under each key of `plots`."""
+        self._cells, self._heading = cells, _INJECTED
+        width = -(-len(times) // (_BINS if rough else _MOST_SAMPLES // 2))
         for key, named in traces.items():
             self._clear(key)
             for label, values in named.items():
-                trace = envelope(run.times, values, width)
-                self._draw(key, label, *trace)
+                if not label.startswith(_NOT_DRAWN) and (key != _RE or values[0]):
+                    self._draw(key, label, *envelope(times, values, width))
 
     def _show_resistance(self, shown: bool) -> None:
         plot, row = self.plots[_RE], list(_SHOWN).index(_RE)

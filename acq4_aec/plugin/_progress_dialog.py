@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from acq4.util import Qt
 
 from .._progress import Cancelled, Progress
+from ..ui._stage_bar import STAGES
 
 
 @contextmanager
@@ -36,6 +37,7 @@ def progress_dialog(
         signal.connect(stop)
 
     def advance(stage: str, share: float) -> None:
+        dialog.setLabelText(f"{title}: {STAGES.get(stage, stage)}")
         dialog.setValue(round(100 * share))
         if progress is not None:
             progress(stage, share)

@@ -6,6 +6,7 @@ from itertools import combinations
 import numpy as np
 import pytest
 
+import acq4_aec as aec
 from tests.plugin import loop
 from tests.plugin.host import entry, open_task_runner, process_events, wait_until
 from tests.plugin.loop import NAME, QUICK, SHUNT, settled, shipped, single, sweep
@@ -105,6 +106,23 @@ def test_a_clamp_refuses_likewise_and_other_errors_pass(manager, calibrated, dia
     logging.getLogger("acq4").error("Another matter", exc_info=OSError())
     process_events()
     assert dialog.messages == ["Another matter"]
+
+
+@pytest.mark.parametrize("step", ["start", "isDone", "read"])
+def test_a_failure_within_acq4s_sweep_gives_its_cause(calibrated, monkeypatch, step):
+    from acq4.drivers.nidaq.SuperTask import SuperTask
+
+    def unplugged(*_):
+        raise RuntimeError("The board is unplugged")
+
+    good = calibrated.calibration
+    with monkeypatch.context() as patch:
+        patch.setattr(SuperTask, step, unplugged)
+        with pytest.raises(aec.AECError, match="unplugged") as raised:
+            calibrated.calibrate(**{**QUICK, "duration": 0.2})
+    assert raised.value.code == "sweep_failed" and calibrated.calibration is good
+    with calibrated.rig() as rig:
+        assert rig.record(np.zeros(100), 1e-4).voltage.mean() == pytest.approx(-0.07, abs=1e-3)
 
 
 def test_an_exact_conversion_is_stored_but_not_shown(manager, host_folder, clamp):

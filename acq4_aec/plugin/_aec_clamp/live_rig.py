@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -98,26 +99,63 @@ class LiveRig:
 
     def _run(self, command: Any, dt: float) -> Recording:
         name, duration = self._clamp.name(), command.size * dt
-        task = self._clamp.dm.createTask(
-            {
-                "protocol": {"duration": duration},
-                self._adapter.daq_name: {"rate": 1 / dt, "numPts": command.size},
-                name: {"mode": "IC", "command": command},
-            }
-        )
+        with _explained():
+            task = self._clamp.dm.createTask(
+                {
+                    "protocol": {"duration": duration},
+                    self._adapter.daq_name: {"rate": 1 / dt, "numPts": command.size},
+                    name: {"mode": "IC", "command": command},
+                }
+            )
         sweep = task.tasks[name]
         sweep.measuring = True
         try:
-            task.execute(block=False)
-            while not task.isDone():
+            with _explained():
+                task.execute(block=False)
+            while True:
+                with _explained():
+                    if task.isDone():
+                        break
                 self.wait(_POLL)
                 if self.on_progress is not None:
                     self.on_progress(min(task.runTime() / duration, 1.0))
         except BaseException:
             task.abort()
             raise
-        task.stop()
-        return sweep.recording()
+        with _explained():
+            task.stop()
+            return sweep.recording()
+
+
+@contextmanager
+def _explained() -> Iterator[None]:
+    """Turn a failure within ACQ4's task into an `AECError` that gives its first cause.
+
+    A task only logs what goes wrong as it stops. What is raised later is a missing result.
+    """
+    causes: list[BaseException] = []
+    thread, logger = threading.get_ident(), logging.getLogger("acq4")
+
+    class Listener(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            logged = record.exc_info[1] if isinstance(record.exc_info, tuple) else None
+            if logged is not None and record.thread == thread:
+                causes.append(logged)
+
+    logger.addHandler(listener := Listener(logging.ERROR))
+    try:
+        yield
+    except (AECError, TimeoutError):
+        raise
+    except Exception as error:
+        cause = causes[0] if causes else error
+        raise AECError(
+            f"ACQ4 could not run the sweep ({type(cause).__name__}: {cause}). Try an ordinary "
+            "sweep in the Task Runner, and check the DAQ and the amplifier's channels.",
+            code="sweep_failed",
+        ) from cause
+    finally:
+        logger.removeHandler(listener)
 
 
 @contextmanager

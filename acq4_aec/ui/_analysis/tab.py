@@ -21,6 +21,7 @@ from ...electrode.bench._membrane import MembraneTest
 from ...io._registry import FORMATS
 from ...io._stored.analysis import AnalysisRecord
 from .._background import BackgroundJob, Worker
+from .._stage_bar import StageBar
 from .._widgets import VerdictView, button, two_columns
 from .options import OptionsForm
 from .result_view import ResultView
@@ -130,15 +131,15 @@ class AnalysisTab(QtWidgets.QWidget):
         applies = self.selected.verdicts.get(self.analysis, (False, ""))[0]
         self.run.setEnabled(applies and not self.busy)
         self.run.setVisible(job is None)
-        for widget in (self.progress, self.cancel):
-            widget.setVisible(job is not None)
+        self.cancel.setVisible(job is not None)
         for widget in (self.choice, self.form, self.browse, self.device, self.sweep):
             widget.setEnabled(job is None)
-        if job is not None:
+        if job is None:
+            self.progress.show_stage(None)
+        else:
             stage, fraction = job.stage
             stage = "stopping" if job.stop.is_set() else stage.removeprefix("start")
-            self.progress.setFormat(stage or "%p%")
-            self.progress.setValue(round(100 * min(fraction, 0.97)))
+            self.progress.show_stage((stage or "%p%", min(fraction, 0.97)))
 
     def _last_test(self) -> MembraneTest | None:
         key = self._panel.channel.name, MembraneTest.title
@@ -307,7 +308,7 @@ class AnalysisTab(QtWidgets.QWidget):
     def _make_runner(self) -> Any:
         self.run = button("Run", "Analyse, and store the result beside the sweep", self._start)
         self.cancel = button("Cancel", "Stop; finished sweeps stay stored", self.worker.cancel)
-        self.progress = QtWidgets.QProgressBar(alignment=QtCore.Qt.AlignmentFlag.AlignCenter)
+        self.progress = StageBar(alignment=QtCore.Qt.AlignmentFlag.AlignCenter)
         row = QtWidgets.QHBoxLayout()
         for widget in (self.run, self.progress, self.cancel):
             row.addWidget(widget, int(widget is not self.cancel))

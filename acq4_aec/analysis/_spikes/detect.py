@@ -7,22 +7,25 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from scipy.special import ndtr
 
-from ..._checks import Array, finite
+from ..._checks import Array, finite, signal
 from ..._errors import InputError
 from ..._findings import Finding
 from ..._frozen import FrozenArrays
-from ...recording import Recording, require_recording
+from ...recording import Recording
 from . import peaks as _peaks
+from .artefacts import electrical, unlike_the_spikes
 from .passive_response import passive_response
 from .resets import resets
+from .small import small_spikes
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _ARTEFACT = 5e-3  # V from end to end of the electrode's share, above which the user is told
+_SLIGHT = 2e-3  # V of rise, below which a peak is not worth examining
 _LEFT_OVER = 2e6  # Ω that even a good compensation may seem to leave
 
 
@@ -90,17 +93,22 @@ class Spikes(FrozenArrays):
         return f"<Spikes: {'; '.join([text, *(finding.code for finding in self.findings)])}>"
 
 
-def detect_spikes(recording: Recording, *, threshold: float | None = None) -> Spikes:
+def detect_spikes(
+    recording: Recording | ArrayLike, *, threshold: float | None = None, dt: float | None = None
+) -> Spikes:
     """Find the action potentials of a sweep, and none if it has none.
 
     Parameters
     ----------
-    recording : Recording
+    recording : Recording or array_like
         Best compensated. If it is not, a rough estimate of the electrode's voltage is taken off
-        first, and the result carries the finding "uncompensated".
+        first, and the result carries the finding "uncompensated". With `dt`, the potential (V)
+        alone will do.
     threshold : float, optional
         Count every distinct peak above this potential (V), whatever its shape: for cells whose
         spikes are too small or too slow to be recognised.
+    dt : float, optional
+        The sampling interval (s) of an array.
 
     Returns
     -------
@@ -118,10 +126,10 @@ def detect_spikes(recording: Recording, *, threshold: float | None = None) -> Sp
     >>> import acq4_aec as aec
     >>> t = np.arange(3000) * 1e-4
     >>> voltage = -0.065 + sum(0.09 * np.exp(-(((t - at) / 4e-4) ** 2)) for at in (0.1, 0.2))
-    >>> aec.detect_spikes(aec.Recording(voltage, 0 * t, 1e-4)).times.round(4).tolist()
+    >>> aec.detect_spikes(voltage, dt=1e-4).times.round(4).tolist()
     [0.1, 0.2]
     """
-    recording = require_recording(recording)
+    recording = _as_recording(recording, dt)
     if threshold is not None and abs(threshold := finite("threshold", threshold)) > 1:
         raise InputError(f"threshold is {threshold:g}, too large for volts. -20 mV is -0.02.")
     voltage, dt = recording.voltage, recording.dt
@@ -138,12 +146,9 @@ def detect_spikes(recording: Recording, *, threshold: float | None = None) -> Sp
 
     peaks = _peaks.local_peaks(smooth, dt)
     if threshold is None:
-        chosen = _peaks.classify(
-            smooth, active, peaks, dt, 8 * noise + _doubt(recording, electrode, peaks)
-        )
-        stray = np.flatnonzero(chosen)[_peaks.glitches(voltage, peaks[chosen], dt)]
-        findings += [_glitches(peaks[stray] * dt)] if stray.size else []
-        peaks, chosen = np.delete(peaks, stray), np.delete(chosen, stray)
+        doubt = 8 * noise + _doubt(recording, electrode, peaks)
+        peaks, chosen, remarks = _by_shape(voltage, smooth, active, peaks, dt, doubt)
+        findings += remarks
         spikes = np.union1d(peaks[chosen], resets(smooth, active, recording.current, dt, noise))
         peaks = np.union1d(peaks, spikes)
         chosen = np.isin(peaks, spikes)
@@ -155,7 +160,7 @@ def detect_spikes(recording: Recording, *, threshold: float | None = None) -> Sp
         others, threshold = _lower_mode(smooth, indices, others)
     hits = _share_above(smooth[indices], threshold, noise)
     false_alarms = _share_above(smooth[others], threshold, noise)
-    if hits < 0.95 or false_alarms > 0.01:
+    if (hits < 0.95 or false_alarms > 0.01) and not _apart(smooth[indices], smooth[others], noise):
         findings.append(_overlap(hits, false_alarms))
     return Spikes(
         indices=indices,
@@ -170,6 +175,20 @@ def detect_spikes(recording: Recording, *, threshold: float | None = None) -> Sp
     )
 
 
+def _as_recording(given: Recording | ArrayLike, dt: float | None) -> Recording:
+    if isinstance(given, Recording):
+        if dt is not None:
+            raise InputError("A Recording has its own sampling interval. Leave dt out.")
+        return given
+    if dt is None:
+        raise InputError(
+            f"Expected a Recording, not {type(given).__name__}. Make one with read(path), or give "
+            "the potential in volts with its sampling interval: detect_spikes(voltage, dt=1e-4)."
+        )
+    voltage = signal("voltage", given)
+    return Recording(voltage, np.zeros(voltage.size), dt)
+
+
 def spikes_of(source: Recording | Spikes, least: int, purpose: str) -> Spikes:
     """Return `source`'s spikes, or raise if `purpose` needs more of them."""
     spikes = source if isinstance(source, Spikes) else detect_spikes(source)
@@ -179,6 +198,29 @@ def spikes_of(source: Recording | Spikes, least: int, purpose: str) -> Spikes:
             "Use a longer sweep or a stronger stimulus."
         )
     return spikes
+
+
+def _by_shape(
+    voltage: Array, smooth: Array, active: Array, peaks: _peaks.Indices, dt: float, doubt: Array
+) -> tuple[_peaks.Indices, _peaks.Mask, list[Finding]]:
+    """The `peaks` that are no artefacts, which of these are spikes, and what to tell of them."""
+    chosen = _peaks.classify(smooth, active, peaks, dt, doubt)
+    stray, small, shaped = np.zeros((3, peaks.size), bool)
+    tall = chosen | (_peaks.drop(smooth, peaks, -_peaks.RISE_TIME, dt) > np.maximum(doubt, _SLIGHT))
+    stray[tall] = electrical(voltage, peaks[tall], dt)
+    left = ~chosen & ~stray
+    small[left], shaped[left] = small_spikes(smooth, active, peaks[left], dt, doubt[left])
+    proposed = chosen | small
+    sound = proposed & ~stray
+    stray[sound] = unlike_the_spikes(smooth, peaks[sound], dt)
+    spikes, refused = proposed & ~stray, proposed & stray
+
+    findings = [_glitches(peaks[refused] * dt)] if refused.any() else []
+    if (small & spikes).any():
+        findings.append(_small(peaks[small & spikes] * dt))
+    elif shaped.any() and not spikes.any():
+        findings.append(_possible(peaks[shaped] * dt, smooth[peaks[shaped]]))
+    return peaks[~refused], spikes[~refused], findings
 
 
 def _doubt(recording: Recording, electrode: Array, peaks: _peaks.Indices) -> Array:
@@ -202,6 +244,13 @@ def _lower_mode(
     return others, _peaks.dividing_level(
         voltage[spikes], voltage[others] if others.size else median
     )
+
+
+def _apart(spikes: Array, others: Array, noise: float) -> bool:
+    """Whether a clear gap divides the modes. Under a step, the lower one is far from normal."""
+    if not (spikes.size and others.size):
+        return False
+    return bool(spikes.min() - others.max() > 2 * max(float(spikes.std()), noise))
 
 
 def _share_above(values: Array, level: float, noise: float) -> float:
@@ -228,8 +277,27 @@ def _glitches(times: NDArray[np.floating]) -> Finding:
     return Finding(
         "glitches",
         "info",
-        f"{times.size} peak(s) of a single sample, the first at {times[0]:.4f} s, were taken for "
-        "electrical artefacts. Give a threshold to count them.",
+        f"{times.size} peak(s), the first at {times[0]:.4f} s, were too sudden, narrow or low for "
+        "this cell's spikes, and were taken for artefacts. Give a threshold to count them.",
+    )
+
+
+def _small(times: NDArray[np.floating]) -> Finding:
+    return Finding(
+        "small_spikes",
+        "info",
+        f"Small spikes, the first at {times[0]:.4f} s, were told from synaptic potentials by their "
+        "shape and their likeness. Look at the plot.",
+    )
+
+
+def _possible(times: NDArray[np.floating], heights: Array) -> Finding:
+    return Finding(
+        "possible_spikes",
+        "warning",
+        f"{times.size} small, brief peak(s), the first at {times[0]:.4f} s, could be spikes or "
+        f"synaptic potentials, and were not counted. To count them, give a threshold just below "
+        f"{heights.min() * 1e3:.1f} mV.",
     )
 
 

@@ -18,9 +18,7 @@ Mask = NDArray[np.bool_]
 _APART = 0.5e-3  # s on either side of a peak in which nothing is higher
 # These and the rows below are judgements of what a spike looks like, held to the cells of
 # tests/analysis/test_spike_detection.py. A spike rises within this time (s).
-# These and the rows below are judgements of what a spike looks like, held to the cells of
-# tests/analysis/test_spike_detection.py. A spike rises within this time (s).
-_RISE_TIME = 3e-3
+RISE_TIME = 3e-3
 _LEAST_RISE = 8e-3  # V; also the least dip between two spikes
 _BURST_INTERVAL = 25e-3  # s within which a smaller peak may continue a burst
 _REFRACTORY = 2.5e-3  # s within which two peaks need a deep notch between them to be two spikes
@@ -63,6 +61,20 @@ def swing(voltage: Array, peaks: Indices, dt: float) -> Array:
     return maximum_filter1d(voltage, width)[peaks] - minimum_filter1d(voltage, width)[peaks]
 
 
+def drop(voltage: Array, peaks: Indices, time: float, dt: float) -> Array:
+    """Return how far the trace goes below each peak within `time` after it (before, if negative)."""
+    half = max(round(abs(time) / dt / 2), 1)
+    lowest = minimum_filter1d(
+        voltage, 2 * half + 1, mode="nearest", origin=half * (1, -1)[time > 0]
+    )
+    return voltage[peaks] - lowest[peaks]
+
+
+def around(values: Array, where: Indices, first: int, stop: int) -> Array:
+    """Return a row for each of `where`: the `values` from `first` to before `stop` samples on."""
+    return values[np.clip(where[:, None] + np.arange(first, stop), 0, values.size - 1)]
+
+
 def classify(voltage: Array, active: Array, peaks: Indices, dt: float, doubt: Array) -> Mask:
     """Tell which `peaks` are spikes.
 
@@ -70,7 +82,7 @@ def classify(voltage: Array, active: Array, peaks: Indices, dt: float, doubt: Ar
     an error in that response could give each peak.
     """
     heights = voltage[peaks]
-    rise = np.minimum(_drop(voltage, peaks, -_RISE_TIME, dt), _drop(active, peaks, -_RISE_TIME, dt))
+    rise = np.minimum(drop(voltage, peaks, -RISE_TIME, dt), drop(active, peaks, -RISE_TIME, dt))
     excess = active - _baseline(active, dt)
     # Noise and hum reach as far down as up; spikes do not.
     low, middle = np.quantile(excess, [0.16, 0.5])
@@ -80,7 +92,7 @@ def classify(voltage: Array, active: Array, peaks: Indices, dt: float, doubt: Ar
 
     def falls(time: float) -> Mask:
         cut_short = peaks + time / dt >= voltage.size
-        return (_drop(active, peaks, time, dt) >= rise / 2) | (cut_short & (rise > 50e-3))
+        return (drop(active, peaks, time, dt) >= rise / 2) | (cut_short & (rise > 50e-3))
 
     certain = np.zeros(peaks.size, bool)
     median = np.median(voltage)
@@ -123,22 +135,6 @@ def distinct(voltage: Array, peaks: Indices, dt: float, noise: float) -> Indices
     return np.array(kept)
 
 
-def glitches(voltage: Array, peaks: Indices, dt: float) -> Mask:
-    """Tell which `peaks` are one stray sample, after which the trace goes on as before.
-
-    The spike of an integrate-and-fire model is as narrow, but it is full-sized or ends in a reset.
-    """
-
-    def around(first: int, last: int) -> Array:
-        return voltage[np.clip(peaks[:, None] + np.arange(first, last), 0, voltage.size - 1)]
-
-    reach = max(round(1e-3 / dt), 4)
-    before, after = (np.median(around(*span), axis=1) for span in ((-reach, 0), (1, reach + 1)))
-    top = np.sort(around(-2, 3), axis=1) - before[:, None]
-    lone = top[:, -2] < 0.15 * top[:, -1]
-    return lone & (top[:, -1] < 75e-3) & (before - after < 4e-3)
-
-
 def on_flanks(voltage: Array, peaks: Indices, spikes: Indices, level: float) -> Mask:
     """Tell which `peaks` share an excursion above `level` (V) with one of `spikes`."""
     excursion = np.cumsum(voltage <= level)
@@ -156,15 +152,6 @@ def dividing_level(spikes: Array, others: Array) -> float:
 
 def _width(dt: float, noise: float) -> int:
     return 2 * int(min(max(1e-4 / dt, (noise / 1e-3) ** 2), 6e-4 / dt) / 2 + 1e-6) + 1
-
-
-def _drop(voltage: Array, peaks: Indices, time: float, dt: float) -> Array:
-    """How far the trace goes below each peak within `time` after it (before it, if negative)."""
-    half = max(round(abs(time) / dt / 2), 1)
-    lowest = minimum_filter1d(
-        voltage, 2 * half + 1, mode="nearest", origin=half * (1, -1)[time > 0]
-    )
-    return voltage[peaks] - lowest[peaks]
 
 
 def _baseline(voltage: Array, dt: float) -> Array:

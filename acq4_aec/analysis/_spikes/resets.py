@@ -9,11 +9,9 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d
 
 from ..._checks import Array
-from .peaks import Indices
+from .peaks import Indices, around
 
 _SPAN = 0.3e-3  # s within which a reset happens, an amplifier's filter included
-# The sizes are judgements, held to the integrate-and-fire models of
-# tests/analysis/test_spike_resets.py. This is the fall itself (V).
 # The sizes are judgements, held to the integrate-and-fire models of
 # tests/analysis/test_spike_resets.py. This is the fall itself (V).
 _LEAST_FALL = 8e-3
@@ -33,9 +31,6 @@ def resets(voltage: Array, active: Array, current: Array, dt: float, noise: floa
     span, ms = max(round(_SPAN / dt), 1), max(round(1e-3 / dt), 2)
     if voltage.size < 4 * ms:
         return np.empty(0, np.intp)
-
-    def around(values: Array, where: Indices, first: int, stop: int) -> Array:
-        return values[np.clip(where[:, None] + np.arange(first, stop), 0, values.size - 1)]
 
     lost = active[:-span] - active[span:]
     fall = np.minimum(lost, voltage[:-span] - voltage[span:])

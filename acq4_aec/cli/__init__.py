@@ -17,6 +17,7 @@ _COMMANDS = (
     "demo",
     "calibrate",
     "compensate",
+    "spikes",
     "conductances",
     "clamp",
     "extract",

@@ -110,6 +110,7 @@ def _run(args: argparse.Namespace) -> int:
 
 
 def _with_calibration(args: argparse.Namespace) -> int:
+    from ..electrode._compensation import junction_potential
     from ..io._write import write_result
 
     source = as_path(args.file)
@@ -142,7 +143,8 @@ def _with_calibration(args: argparse.Namespace) -> int:
         figure = comparison_figure(calibration, recording.uncompensated())
         _options.write_figure(figure, plot, overwrite=args.overwrite, inputs=inputs)
 
-    removed = result.uncompensated().voltage - result.voltage
+    junction = junction_potential(result)
+    removed = result.uncompensated().voltage - result.voltage - junction
     report = {
         "input": args.file,
         "calibration": args.calibration or args.file,
@@ -152,6 +154,7 @@ def _with_calibration(args: argparse.Namespace) -> int:
         "dt": result.dt,
         "duration": result.duration,
         "removed_rms": math.sqrt((removed**2).mean()),
+        "junction_potential": junction,
         "calibration_findings": calibration.findings,
         "findings": findings,
         "output": out,
@@ -195,6 +198,7 @@ def _suited(calibration: Calibration, recording: Recording, *, resample: bool) -
 
 def _print(report: dict[str, Any]) -> None:
     print(f"{report['input']}: {report['duration']:g} s at {1e-3 / report['dt']:g} kHz")
+    junction = report["junction_potential"]
     print_rows(
         {
             "Method": ("AEC" if report["method"] == "aec" else "bridge")
@@ -202,6 +206,7 @@ def _print(report: dict[str, Any]) -> None:
             "Electrode resistance": f"{report['electrode_resistance'] / 1e6:.2f} MΩ",
             "Voltage removed": f"{report['removed_rms'] * 1e3:.2f} mV RMS",
         }
+        | ({"Junction potential": f"{junction * 1e3:g} mV, taken off again"} if junction else {})
     )
     for key, subject in (("calibration_findings", "the calibration"), ("findings", "this sweep")):
         if report[key]:

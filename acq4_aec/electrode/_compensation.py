@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -99,10 +100,22 @@ class Stream:
         return ready - drop
 
 
+def junction_potential(recording: Recording) -> float:
+    """Return what a dynamic clamp took off the potential (V), besides the electrode's share."""
+    loop = recording.provenance.get("dynamic_clamp")
+    return float(loop.get("junction_potential", 0.0)) if isinstance(loop, Mapping) else 0.0
+
+
 def subtracted(recording: Recording, drop: Array, **how: Any) -> Recording:
-    """Return `recording`'s raw voltage less `drop`, with the raw trace kept and `how` noted."""
+    """Return `recording`'s raw voltage less `drop`, with the raw trace kept and `how` noted.
+
+    A junction potential that was taken off when it was recorded is taken off again.
+    """
     source = recording.uncompensated()
     voltage = source.voltage - drop
+    if junction := junction_potential(source):
+        voltage -= junction
+        how["junction_potential"] = junction
     voltage.flags.writeable = False  # so that the Recording need not copy it
     return replace(
         source,

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,13 +14,13 @@ from .._errors import FileError, InputError
 from ..electrode._calibration.result import Calibration
 from ..recording import Recording, require_recording
 from ._files import StrPath, as_path, check_output, optional, source_files, write_atomically
-from ._readers import acq4 as _acq4
-from ._readers.metaarray import metaarray_bytes, read_metaarray
+from ._readers.metaarray import metaarray_bytes
 from ._readers.nwb import nwb_bytes
 from ._readers.text import ENTRY_PREFIX
 from ._stored import sweep as _sweep
 from ._stored.calibration import unembed
 from ._stored.json_codec import to_text
+from ._stored.original import original_of
 from ._stored.sweep import entry_of
 
 MANY_SWEEPS = (".npz", ".nwb")
@@ -42,6 +43,7 @@ def write(
     ----------
     path : path
         Its suffix chooses the format: .ma, .npz, .csv or .nwb. A .npy file gets only the voltage.
+        Only .ma keeps the further channels of an ACQ4 sweep or a run.
     recording : Recording or sequence of Recording
         Only .npz and .nwb hold several sweeps.
     calibration : Calibration, optional
@@ -78,7 +80,7 @@ def write_result(
         raise InputError(f"calibration must be a Calibration, not {type(calibration).__name__}.")
     inputs = [*inputs, *(name for each in recordings for name in source_files(each.provenance))]
     check_output(path, overwrite=overwrite, inputs=inputs)
-    entries = [entry_of(each, calibration) for each in recordings]
+    entries = [entry_of(_with_original(each), calibration) for each in recordings]
     content = _FORMATS[path.suffix.lower()](path, recordings, entries)
     return write_atomically(path, content, overwrite=overwrite, inputs=inputs)
 
@@ -93,21 +95,27 @@ def require_output_format(path: Path) -> None:
         optional("pynwb", path, "an NWB file")
 
 
+def _with_original(recording: Recording) -> Recording:
+    if not (details := original_of(recording).details):
+        return recording
+    return replace(recording, provenance={**recording.provenance, "original": details})
+
+
 def _metaarray(path: Path, recordings: Recordings, entries: Entries) -> memoryview:
     (recording,), (entry,) = recordings, entries
-    details = {}
-    origin = recording.provenance
-    from_acq4 = origin.get("format") == _acq4.FORMAT and "current_source" not in origin
-    if from_acq4 and Path(origin["source"]).is_file():
-        # ACQ4's analysis modules need the sweep's ClampState, DAQ and Protocol.
-        details = read_metaarray(Path(origin["source"]), with_data=False)[1][-1]
+    original, provenance = original_of(recording), recording.provenance
+    # ACQ4's analysis modules need the sweep's ClampState, DAQ and Protocol, which would misstate
+    # a current that came from another file.
+    paired = "current_source" in provenance or "current_source" in provenance.get("origin", ())
     data, info = _sweep.sweep_layout(
         recording.voltage,
         recording.uncompensated().voltage,
         recording.current - entry["amplifier_holding"],
         recording.dt,
-        {**details, _sweep.KEY: entry},
+        {**({} if paired else original.details), _sweep.KEY: entry},
     )
+    info[0]["cols"] += [{"name": name, "units": unit} for name, unit, _ in original.channels]
+    data = np.vstack([data, *(values for _, _, values in original.channels)])
     return metaarray_bytes(data, info)
 
 

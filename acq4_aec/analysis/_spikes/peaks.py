@@ -62,7 +62,7 @@ def swing(voltage: Array, peaks: Indices, dt: float) -> Array:
 
 
 def drop(voltage: Array, peaks: Indices, time: float, dt: float) -> Array:
-    """Return how far the trace goes below each peak within `time` after it (before, if negative)."""
+    """Return how far the trace goes below each peak in `time` after it (before, if negative)."""
     half = max(round(abs(time) / dt / 2), 1)
     lowest = minimum_filter1d(
         voltage, 2 * half + 1, mode="nearest", origin=half * (1, -1)[time > 0]

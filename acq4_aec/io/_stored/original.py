@@ -1,0 +1,74 @@
+"""What a sweep's first MetaArray holds beyond a `Recording`, so that results can keep it.
+
+That is ACQ4's record of the amplifier and the protocol, the first "AEC" entry with its stimulus,
+calibration and run, and any further channels. All but the channels' samples go into a result's
+provenance as "original", and so through any format and any number of steps.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from ..._checks import Array
+from ...clamp._run import ClampRun
+from ...recording import Recording
+from .._readers.acq4 import FORMAT
+from .._readers.metaarray import read_metaarray
+from .run import RunFile
+from .sweep import COMMAND, KEY, PRIMARY, RAW, checked_entry
+
+
+@dataclass(frozen=True)
+class Original:
+    """`details` is the first file's last info dict. `channels` have a name, unit and samples."""
+
+    details: Mapping[str, Any] = field(default_factory=dict)
+    channels: tuple[tuple[str, str, Array], ...] = ()
+
+
+def original_of(recording: Recording) -> Original:
+    """Return what was stored with `recording`, from its file if that is still there."""
+    provenance = recording.provenance
+    carried = provenance.get("original", {})
+    if provenance.get("format") != FORMAT or not Path(provenance.get("source", "")).is_file():
+        return Original(carried)
+    data, info = read_metaarray(Path(provenance["source"]))
+    details = dict(info[-1])
+    entry = checked_entry(details.get(KEY), provenance["source"])
+    if "provenance" in entry:  # It is a result itself, and its entry has been read whole.
+        del details[KEY]
+    elif "run" in entry:
+        kept = {k: v for k, v in entry["run"].items() if k not in ("samples", "current")}
+        details[KEY] = {**entry, "run": kept}
+    return Original(carried or details, _further_channels(recording, data, info))
+
+
+def _further_channels(
+    recording: Recording, data: Array, info: list[dict]
+) -> tuple[tuple[str, str, Array], ...]:
+    provenance, axis = recording.provenance, 0 if info[0].get("cols") else 1
+    taken = {provenance.get("voltage_channel"), RAW}
+    if "current_source" not in provenance:
+        taken.add(provenance.get("current_channel"))
+    first = round(provenance.get("start", 0.0) / recording.dt)
+    channels = []
+    for column, values in zip(info[axis]["cols"], data.T if axis else data, strict=True):
+        name, part = str(column.get("name")), values[first : first + len(recording)]
+        if name not in taken and part.size == len(recording):
+            name = f"original {name}" if name in (PRIMARY, COMMAND) else name
+            channels.append((name, str(column.get("units") or ""), part))
+    return tuple(channels)
+
+
+def run_file_like(path: Path, run: ClampRun) -> RunFile:
+    """Return the file for `run`, a part of the one in `path`, with all else that is said there."""
+    details = read_metaarray(path, with_data=False)[1][-1]
+    if "run" not in details[KEY]:  # a clamp's own sweep, which leads to the run
+        path = path.with_name(details[KEY]["dynamic_clamp"]["run_file"])
+        details = read_metaarray(path, with_data=False)[1][-1]
+    file = RunFile(run, 0, details[KEY].get("amplifier_holding", 0.0))
+    file.details = details | file.details | {KEY: details[KEY] | file.details[KEY]}
+    return file

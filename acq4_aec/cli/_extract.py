@@ -6,6 +6,7 @@ import argparse
 from typing import Any
 
 from .._errors import FileError
+from ..io._files import as_path
 from . import _options
 from ._console import add_command, note, print_json
 
@@ -29,14 +30,16 @@ def register(subparsers: Any) -> None:
 
 
 def _run(args: argparse.Namespace) -> int:
-    from ..io._stored.run import load_run, save_run
+    from ..io._stored.original import run_file_like
+    from ..io._stored.run import load_run, saving
 
     out, inputs = _options.output_path(args, "extract", ".ma"), _options.input_files(args)
     if out.suffix.lower() != ".ma":
         raise FileError(f"A run is stored as a MetaArray. Give {out} the suffix .ma.")
     plot = _options.plot_path(args, out)
     run = load_run(args.file, args.start, args.stop)
-    save_run(run, out, overwrite=args.overwrite, inputs=inputs)
+    with saving():
+        run_file_like(as_path(args.file), run).write(out, overwrite=args.overwrite, inputs=inputs)
     if plot:
         _options.write_figure(run.plot(), plot, overwrite=args.overwrite, inputs=inputs)
     span = {"start": run.times[0], "stop": run.times[-1] + run.dt}

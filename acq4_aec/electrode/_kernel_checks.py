@@ -5,10 +5,12 @@ from __future__ import annotations
 import math
 
 import numpy as np
+from scipy.signal import lfilter
 
+from .._checks import Array
 from .._findings import Finding
 from ..recording import Recording
-from ._artefacts import is_stepped
+from ._artefacts import Indices, is_stepped
 from ._circuit import BUTTERWORTH
 from ._full_kernel import Measurement
 from ._models.likelihood import TRANSIENTS
@@ -18,6 +20,7 @@ MIN_DURATION = 0.1
 _MIN_SAMPLES = 500
 _SECOND_FALL = 0.15  # of the step response's peak; a damping of 0.4 leaves under 0.06
 _LEAST_DAMPING = 0.1  # the model cell of Oláh et al. (2021), at its best neutralisation, has 0.4
+_MEMBRANE_TAU = 5e-3  # s; a spiking cell's is short, and any within a factor of five will do
 BRIDGE_REMEDY = "Turn the bridge balance off and calibrate again."
 
 
@@ -106,6 +109,23 @@ def shows_membrane(measured: Measurement) -> bool:
     return bool(late > max(5 * math.sqrt(covariance[1, 1]), 0.01 * abs(early)))
 
 
+def _drive(recording: Recording) -> Array:
+    """The current as a membrane feels it, in SDs from its mean."""
+    decay = math.exp(-recording.dt / _MEMBRANE_TAU)
+    drive = lfilter([1 - decay], [1, -decay], recording.current - recording.holding)
+    return np.asarray((drive - drive.mean()) / (drive.std() or 1.0))
+
+
+def _evoked(spikes: Indices, recording: Recording) -> bool:
+    """Whether the spikes come at higher currents than chance would have it, by 4 errors."""
+    return bool(_drive(recording)[spikes].sum() > 4 * math.sqrt(spikes.size))
+
+
+def _follows(recording: Recording) -> bool:
+    """Whether the current accounts for a third or more of the voltage's variance."""
+    return bool(np.mean(_drive(recording) * recording.voltage) > recording.voltage.std() / 3**0.5)
+
+
 def no_kernel(measured: Measurement, recording: Recording) -> Finding | None:
     """Return the reason why this kernel is not that of an electrode, if there is one."""
     onset, size = measured.onset, measured.taps.size
@@ -113,11 +133,19 @@ def no_kernel(measured: Measurement, recording: Recording) -> Finding | None:
     sums, covariance = measured.sums([onset, middle, size])
     total, error = sums.sum(), math.sqrt(covariance.sum())
     if np.abs(measured.taps).max() < 6 * measured.tap_noise and abs(total) < 5 * error:
-        valid = measured.valid
-        if recording.voltage[valid].std() > 2 * measured.residual[valid].std():
+        valid, evoked = measured.valid, _evoked(measured.spikes, recording)
+        if not evoked and recording.voltage[valid].std() > 2 * measured.residual[valid].std():
             message = (
                 "The current is too smooth to show the electrode's fast response. "
                 "Use white noise, or noise that has not been low-pass filtered twice."
+            )
+            return Finding("weak_stimulus", "error", message)
+        if evoked or _follows(recording):
+            sign = f"{measured.spikes.size} spikes" if evoked else "a slow change of potential"
+            message = (
+                f"The cell answers the current with {sign}, but the electrode's own fast response "
+                "does not show. Record white noise that keeps the cell below threshold, with the "
+                "bridge balance off."
             )
             return Finding("weak_stimulus", "error", message)
         return Finding(

@@ -17,6 +17,7 @@ from ...clamp._run import ClampRun
 from ...recording import Recording
 from .._readers.acq4 import FORMAT
 from .._readers.metaarray import read_metaarray
+from .journal import is_journal
 from .run import RunFile
 from .sweep import COMMAND, KEY, PRIMARY, RAW, checked_entry
 
@@ -65,6 +66,8 @@ def _further_channels(
 
 def run_file_like(path: Path, run: ClampRun) -> RunFile:
     """Return the file for `run`, a part of the one in `path`, with all else that is said there."""
+    if is_journal(path):
+        return RunFile(run)
     details = read_metaarray(path, with_data=False)[1][-1]
     if "run" not in details[KEY]:  # a clamp's own sweep, which leads to the run
         path = path.with_name(details[KEY]["dynamic_clamp"]["run_file"])

@@ -12,6 +12,7 @@ import logging
 import math
 from bisect import bisect_left
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
@@ -230,8 +231,13 @@ def save_run(
     -------
     Path
     """
-    with interrupts_deferred(lambda: _LOG.warning("Saving the run. Ctrl+C must wait for that.")):
+    with saving():
         return RunFile(run).write(path, overwrite=overwrite, inputs=inputs)
+
+
+def saving() -> AbstractContextManager[Any]:
+    """Make Ctrl+C wait while a run is written."""
+    return interrupts_deferred(lambda: _LOG.warning("Saving the run. Ctrl+C must wait for that."))
 
 
 def load_run(path: StrPath, start: float | None = None, stop: float | None = None) -> ClampRun:

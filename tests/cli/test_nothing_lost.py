@@ -1,0 +1,115 @@
+"""Whatever is stored with a sweep is still there after any command, in any format."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal, assert_equal
+
+import acq4_aec as aec
+from acq4_aec.cli import main
+from acq4_aec.io._readers.metaarray import read_metaarray
+from acq4_aec.io._registry import calibration_in
+from tests.reliability.stored import FOLDER, NAMES, copy
+
+pytestmark = pytest.mark.filterwarnings("ignore::acq4_aec.AECWarning")
+SOURCES = [name for name in NAMES if name.startswith(("sweep", "run", "journal"))]
+SOURCES = [name for name in SOURCES if not name.endswith(("several.npz", "fitted.npz"))]
+# These describe one reading of one file, or the compensation that is being replaced.
+RENEWED = {"source", "format", "sweep", "voltage_channel", "current_channel", "warnings"}
+RENEWED |= {"compensation"}
+
+
+def run(*arguments):
+    assert main([str(each) for each in arguments]) == 0
+
+
+def channels(path):
+    data, info = read_metaarray(path)
+    return {c["name"]: (c.get("units"), v) for c, v in zip(info[0]["cols"], data, strict=True)}
+
+
+def assert_keeps(result, source):
+    before, after = aec.read(source), aec.read(result)
+    assert_array_equal(after.raw, before.raw)
+    assert_allclose(after.current, before.current, rtol=0, atol=1e-22)
+    assert (after.dt, after.signal_path) == (before.dt, before.signal_path)
+    assert after.holding == pytest.approx(before.holding, rel=0, abs=1e-22)
+    for key in before.provenance.keys() - RENEWED:
+        assert_equal(after.provenance[key], before.provenance[key], key)
+    if source.suffix == ".ma":
+        details = read_metaarray(source)[1][-1]
+        if "provenance" in details["AEC"]:
+            del details["AEC"]
+        for samples in ("samples", "current"):
+            details.get("AEC", {}).get("run", {}).pop(samples, None)
+        assert_equal(after.provenance.get("original", {}), details)
+    return before, after
+
+
+@pytest.mark.parametrize(
+    "suffix", ["ma", "npz", "csv", pytest.param("nwb", marks=pytest.mark.slow)]
+)
+@pytest.mark.parametrize("name", SOURCES)
+def test_compensating_again(name, suffix, tmp_path):
+    if suffix == "nwb":
+        pytest.importorskip("pynwb")
+    source, out = copy(name, tmp_path), tmp_path / f"again.{suffix}"
+    restored = aec.read(source).provenance.get("compensation", {}).get("restore_spikes", False)
+    run("compensate", source, "--out", out, *["--restore-spikes"] * restored)
+    before, after = assert_keeps(out, source)
+    assert_array_equal(calibration_in(out).kernel, calibration_in(source).kernel)
+    # Missed ticks and tracking change the trace a little, but no offset may.
+    assert abs(np.median(after.voltage - before.voltage)) < 1e-3
+    if suffix == "ma" and source.suffix == ".ma":
+        kept = channels(out)
+        for channel, content in channels(source).items():
+            if channel not in ("primary", "command"):
+                assert_equal(kept[channel], content)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["run_v1.ma", "run_v2_acq4.ma", "sweep_v2_acq4.ma"])
+def test_a_chain_of_formats_with_each_source_gone(name, tmp_path):
+    pytest.importorskip("pynwb")
+    path = copy(name, tmp_path)
+    for suffix in ("csv", "nwb", "npz", "ma"):
+        run("compensate", path, "--out", out := tmp_path / f"step.{suffix}")
+        path.unlink()
+        path = out
+    before, after = assert_keeps(path, FOLDER / name)
+    assert_allclose(after.voltage[50:], before.voltage[50:], rtol=0, atol=1e-4)
+    first, last = (read_metaarray(each)[1][-1] for each in (FOLDER / name, path))
+    assert_equal({**last, "AEC": None}, {**first, "AEC": None})
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [[], ["--bridge"], ["--restore-spikes"], ["--fit"]])
+def test_every_method_takes_the_junction_potential_off_once(method, tmp_path):
+    cal = aec.Calibration.load(FOLDER / "calibration_v1.ma")
+    noise, voltages = cal.compensate(cal.recording), []
+    for junction in (0.0, 0.014):
+        sweep = aec.Recording(
+            noise.voltage - junction,
+            noise.current,
+            noise.dt,
+            raw=noise.raw,
+            provenance={"dynamic_clamp": {"junction_potential": junction}},
+        )
+        source = aec.write(tmp_path / f"{junction}.npz", sweep, calibration=cal)
+        run("compensate", source, *method, "--out", out := tmp_path / f"{junction}.csv")
+        voltages.append(assert_keeps(out, source)[1].voltage)
+    assert_allclose(voltages[0] - voltages[1], 0.014, rtol=0, atol=1e-9)
+
+
+@pytest.mark.parametrize("name", [name for name in SOURCES if name.startswith("run")])
+def test_extracting_a_run(name, tmp_path):
+    run("extract", source := FOLDER / name, "--out", out := tmp_path / "part.ma")
+    assert_equal(channels(out), channels(source))
+    before, after = (read_metaarray(path)[1][-1] for path in (source, out))
+    assert_equal({**after, "AEC": None}, {**after, **before, "AEC": None})
+    # What is stored in a newer version is compared as it is read.
+    for key in before["AEC"].keys() - {"version", "written_by", "run", "calibration"}:
+        if key != "signal_path":
+            assert_equal(after["AEC"][key], before["AEC"][key], key)
+    first, second = aec.load_run(source), aec.load_run(out)
+    assert (second.protocol, second.seeds) == (first.protocol, first.seeds)
+    assert aec.read(out).signal_path == aec.read(source).signal_path

@@ -1,0 +1,27 @@
+"""``acq4-aec spikes``."""
+
+import json
+
+import numpy as np
+import pytest
+
+from acq4_aec.cli import main
+from tests.analysis.test_spike_detection import DT, train
+
+
+@pytest.mark.slow
+def test_a_file_with_no_current(tmp_path, capsys):
+    np.save(path := tmp_path / "trace.npy", train([0.2, 0.5], [0.095, 0.085]))
+    command = ["spikes", str(path), "--dt", str(DT)]
+    assert main([*command, "--json", "--plot", str(tmp_path / "spikes.png")]) == 0
+    assert json.loads(capsys.readouterr().out)["times"] == pytest.approx([0.2, 0.5])
+    assert (tmp_path / "spikes.png").read_bytes().startswith(b"\x89PNG")
+    assert main([*command, "--threshold", "25mV"]) == 0
+    assert "1 spike(s)" in capsys.readouterr().out
+
+
+def test_a_real_table_of_small_spikes(recordings, capsys):
+    path = recordings / "steps" / "mean_frequency_2.txt"
+    reading = ["--voltage-channel", "1", "--voltage-unit", "mV", "--rate", "40kHz"]
+    assert main(["spikes", str(path), *reading]) == 0
+    assert "29 spike(s)" in capsys.readouterr().out

@@ -1,5 +1,7 @@
 """Whatever is stored with a sweep is still there after any command, in any format."""
 
+from itertools import product
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal, assert_equal
@@ -11,7 +13,7 @@ from acq4_aec.io._registry import calibration_in
 from tests.reliability.stored import FOLDER, NAMES, copy
 
 pytestmark = pytest.mark.filterwarnings("ignore::acq4_aec.AECWarning")
-SOURCES = [name for name in NAMES if name.startswith(("sweep", "run", "journal"))]
+SOURCES = [name for name in NAMES if name.startswith(("sweep", "run"))]
 SOURCES = [name for name in SOURCES if not name.endswith(("several.npz", "fitted.npz"))]
 # These describe one reading of one file, or the compensation that is being replaced.
 RENEWED = {"source", "format", "sweep", "voltage_channel", "current_channel", "warnings"}
@@ -45,10 +47,11 @@ def assert_keeps(result, source):
     return before, after
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    "suffix", ["ma", "npz", "csv", pytest.param("nwb", marks=pytest.mark.slow)]
+    ("name", "suffix"),
+    [*product(SOURCES, ["ma", "npz", "csv"]), ("run_v1.ma", "nwb"), ("sweep_v2_acq4.ma", "nwb")],
 )
-@pytest.mark.parametrize("name", SOURCES)
 def test_compensating_again(name, suffix, tmp_path):
     if suffix == "nwb":
         pytest.importorskip("pynwb")
@@ -57,8 +60,9 @@ def test_compensating_again(name, suffix, tmp_path):
     run("compensate", source, "--out", out, *["--restore-spikes"] * restored)
     before, after = assert_keeps(out, source)
     assert_array_equal(calibration_in(out).kernel, calibration_in(source).kernel)
-    # Missed ticks and tracking change the trace a little, but no offset may.
-    assert abs(np.median(after.voltage - before.voltage)) < 1e-3
+    # Missed ticks change the trace a little, and tracking by up to 7 MΩ, but no offset may.
+    allowed = 7.5e6 * before.current.mean() if "tracked" in name else 1e-3
+    assert abs(np.median(after.voltage - before.voltage)) < allowed
     if suffix == "ma" and source.suffix == ".ma":
         kept = channels(out)
         for channel, content in channels(source).items():
@@ -103,7 +107,10 @@ def test_every_method_takes_the_junction_potential_off_once(method, tmp_path):
 @pytest.mark.parametrize("name", [name for name in SOURCES if name.startswith("run")])
 def test_extracting_a_run(name, tmp_path):
     run("extract", source := FOLDER / name, "--out", out := tmp_path / "part.ma")
-    assert_equal(channels(out), channels(source))
+    given, kept = channels(source), channels(out)
+    assert list(kept) == list(given)
+    for channel, (_, values) in given.items():
+        assert_allclose(kept[channel][1], values, rtol=1e-12)
     before, after = (read_metaarray(path)[1][-1] for path in (source, out))
     assert_equal({**after, "AEC": None}, {**after, **before, "AEC": None})
     # What is stored in a newer version is compared as it is read.

@@ -228,6 +228,31 @@ def test_run_stored_by_acq4_under_the_amplifiers_own_holding():
     assert_allclose(rec.current, run.current, rtol=0, atol=1e-20)
 
 
+def test_tracked_run_and_its_protocol():
+    run, rec = aec.load_run(path := FOLDER / "run_v2_tracked.ma"), aec.read(path)
+    assert (len(run), run.tripped, run.seeds) == (800, None, {"tracking probe": 1595941486})
+    assert (run.voltage[700], run.raw[700]) == (-0.061284908271448515, -0.010046291548633762)
+    assert (run.current[700], run.junction_potential) == (3.787594572079896e-10, 0.014)
+    # The virtual electrode had 70 MΩ when it was calibrated, and 77 MΩ in the run.
+    assert run.electrode_resistances[0, [0, 700]] == pytest.approx([70e6, 77e6], rel=2e-3)
+    assert run.electrode_capacitances[0, 700] == 2.9912947217394158e-12
+    assert_array_equal([rec.voltage, rec.raw], [run.voltage, run.raw])
+    assert rec.provenance["dynamic_clamp"]["tracked"]
+    again = run.replay()
+    assert_allclose(again.current, run.current, rtol=0, atol=1e-16)
+    assert_allclose(again.electrode_resistances, run.electrode_resistances, rtol=1e-9)
+    stored = json.loads((FOLDER / "protocol_v1_tracked.json").read_bytes())
+    settings = aec.Controller.from_dict(stored, run.calibration).settings
+    assert (settings["track"], settings["junction_potential"]) == (True, 0.014)
+
+
+def test_record_of_a_fit_with_its_uncertainty():
+    fit = load_record(FOLDER / "analysis_v1_fit_uncertainty.json")
+    assert (fit.settings["electrode"], fit.settings["amplifier"]) == (None, None)
+    assert fit.result["electrode_resistance"] == pytest.approx([70e6], rel=0.02)
+    assert 0 < fit.result["resistance_uncertainty"][0] < 3e6
+
+
 def test_bench_check():
     rec, stored = aec.read(FOLDER / "check_v1.ma"), entry("check_v1.ma")
     assert (len(rec), rec.dt) == (2340, 1e-3)

@@ -101,7 +101,7 @@ def test_a_test_pulse_tells_cell_from_electrode_also_once_stored(calibrated, amp
         assert stored.analysis == approx(pulse.analysis)
 
 
-@pytest.mark.parametrize("why", ["no calibration", "switched off", "not made in this cell"])
+@pytest.mark.parametrize("why", ["no calibration", "switched off", "made in the bath"])
 def test_a_raw_test_pulse_is_announced(calibrated, amplifier, why):
     dock = calibrated.deviceInterface(None)
     calibrated.enableAutoBias(False)
@@ -109,8 +109,8 @@ def test_a_raw_test_pulse_is_announced(calibrated, amplifier, why):
     if why == "no calibration":
         calibrated.calibration = None
     calibrated.enabled = why != "switched off"
-    if why == "not made in this cell":
-        calibrated.history.begin_cell("a new pipette")
+    if why == "made in the bath":
+        calibrated.calibration = replace(calibrated.calibration, method="bath")
     assert pulses(calibrated).baseline_potential == approx(-0.07 + 1e-10 * 120e6, abs=2e-4)
     dock._show()
     assert why in dock.pulses.text() and not dock.pulses.isHidden()
@@ -118,6 +118,23 @@ def test_a_raw_test_pulse_is_announced(calibrated, amplifier, why):
     assert pulses(calibrated).baseline_potential == approx(-0.065, abs=2e-4)
     dock._show()
     assert dock.pulses.isHidden()
+
+
+def test_a_balanced_bridge_is_preferred_to_a_calibration_in_doubt(calibrated, amplifier):
+    calibrated.enableAutoBias(False)
+    calibrated.setHolding("IC", 1e-10)
+    calibrated.history.begin_cell("a new folder")
+    assert pulses(calibrated).baseline_potential == approx(-0.065, abs=2e-4)
+    move(amplifier, 40e6)
+    amplifier.autoBridgeBalance()
+    assert pulses(calibrated).baseline_potential == approx(-0.065, abs=2e-4)
+
+
+@pytest.mark.slow
+def test_a_dynamic_clamps_calibration_serves_too(clamp, dynamic, unpaced):
+    dynamic.calibrate(**loop.QUICK)
+    clamp.setHolding("IC", 1e-10)
+    assert pulses(clamp).baseline_potential == approx(-0.065, abs=2e-4)
 
 
 def test_the_amplifiers_own_test_pulse_is_announced(calibrated, amplifier):

@@ -19,6 +19,7 @@ from neuroanalysis.test_pulse import PatchClampTestPulse
 from ..._checks import Array
 from ..._findings import Finding
 from ...electrode._calibration.result import Calibration
+from ...rigs._realtime.boards import HARDWARE_TIMED, ON_DEMAND
 from .._adapter import DIRECT, Settings
 from .._log import log
 from .pulse_readings import square_of
@@ -26,6 +27,7 @@ from .pulse_readings import square_of
 if TYPE_CHECKING:
     from .device import AECClamp
 
+_LOOP_TIMINGS = (HARDWARE_TIMED, ON_DEMAND)
 _SEEN = "aec"  # in a pulse's metadata. ACQ4 hands each pulse over twice.
 # Where Re has fallen by as much as the cell's resistance, more current no longer raises the
 # compensated potential, and auto-bias has no upper limit. This share of the calibrated response
@@ -106,19 +108,28 @@ class PulseCompensator:
 
         The filter and the neutralisation do not change Re, so they may differ from its own.
         """
-        calibration = self._clamp.calibration
-        doubts = {doubt.code for doubt in self._clamp.history.doubts(calibration)}
+        history = self._clamp.history
+        calibration = self._clamp.calibration or self._through_loop()
         if calibration is None:
             reason = "there is no calibration"
         elif not self._clamp.enabled:
             reason = "compensation is switched off"
-        elif calibration.method == "bath" or "new_cell" in doubts:
-            reason = "the calibration was not made in this cell"
-        elif bridge and doubts:
+        elif calibration.method == "bath":
+            reason = "the calibration was made in the bath"
+        elif bridge and history.doubts(calibration):
             reason = "the calibration is in doubt"
         else:
             return calibration
         self.announce(reason, bridge)
+        return None
+
+    def _through_loop(self) -> Calibration | None:
+        """Return the newest calibration if it is a dynamic clamp's, and nothing is against it."""
+        history = self._clamp.history
+        for entry in history.entries[-1:]:
+            newest = entry.calibration
+            if newest.signal_path.timing in _LOOP_TIMINGS and not history.doubts(newest):
+                return newest
         return None
 
     def _never_answers(

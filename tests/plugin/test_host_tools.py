@@ -58,10 +58,8 @@ def codes(clamp):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("case", ["sharp", "half a bridge", "own holding", "tree"])
+@pytest.mark.parametrize("case", ["sharp", "half a bridge", "own holding"])
 def test_auto_bias_holds_the_true_potential(calibrated, amplifier, case):
-    if case == "tree":
-        on_a_tree(calibrated)
     amplifier.mc.setParams({"BridgeBalEnable": case == "half a bridge", "BridgeBalResist": 35e6})
     amplifier.mc.setParams({"HoldingEnable": case == "own holding", "Holding": 1e-10})
     calibrated.setAutoBiasTarget(-0.055)
@@ -72,6 +70,38 @@ def test_auto_bias_holds_the_true_potential(calibrated, amplifier, case):
     shown = calibrated.testPulseHistory()["baseline_potential"][-1]
     assert shown == approx(-0.055, abs=1e-3)
     assert calibrated.pulses.notice is None and calibrated.lastOutcome is None
+
+
+@pytest.mark.slow
+def test_a_patch_pipette_from_the_bath_to_auto_bias_on_a_tree(clamp, amplifier, load):
+    limits = dict.fromkeys("xyz", (0, 20000))
+    speeds = {"fastSpeed": 5e-3, "slowSpeed": 8e-4}
+    load("MockStage", "Arm", isManipulator=True, scale=(1e-6,) * 3, limits=limits, **speeds)
+    load("MockPressureControl", "Pressure")
+    load("Pipette", "Glass", parentDevice="Arm", pitch=30, yaw=0, showCameraModuleUI=False)
+    parts = {"clampDevice": "Clamp1", "pipetteDevice": "Glass", "pressureDevice": "Pressure"}
+    pipette = load("PatchPipette", "Pipette1", **parts)
+
+    def after(count):
+        count += len(clamp.testPulseHistory())
+        wait_until(lambda: len(clamp.testPulseHistory()) >= count)
+
+    amplifier.rig = VirtualRig("bath", electrode=Electrode(resistance=5e6), seed=1)
+    pipette.setActive(True)
+    pipette.setState("bath")
+    wait_until(lambda: pipette.patchRecord().get("initialBathResistance"))
+    amplifier.rig = VirtualRig("pyramidal", seed=1)
+    pipette.setState("whole cell")
+    wait_until(clamp.autoBiasEnabled)
+    after(5)
+    cal = on_a_tree(clamp)
+    clamp.setAutoBiasTarget(-0.055)
+    clamp.setMode("IC")
+    after(14)
+    assert baseline(amplifier.truth) == approx(-0.055, abs=1e-3)
+    assert pipette.getState().stateName == "whole cell" and not codes(clamp)
+    readings = {r.kind: r.resistance for r in clamp.history.readings.of(cal)}
+    assert readings == {"bath": approx(5e6, rel=0.02), "access": approx(12e6, rel=0.2)}
 
 
 @pytest.mark.slow
@@ -139,7 +169,7 @@ def test_a_dynamic_clamps_calibration_serves_too(clamp, dynamic, unpaced):
 
 def test_the_amplifiers_own_test_pulse_is_announced(calibrated, amplifier):
     pulses(amplifier)
-    assert "runs on Amplifier" in calibrated.pulses.notice.message
+    assert "run on Amplifier" in calibrated.pulses.notice.message
 
 
 @pytest.mark.slow
@@ -289,6 +319,18 @@ def test_re_cannot_be_below_the_pipettes_resistance_in_the_bath(clamp, amplifier
     assert codes(clamp) == ["test_pulse_disagrees"] * doubts
     clamp.history.begin_cell("the next pipette")
     assert not clamp.history.readings.of(on_a_tree(clamp))
+
+
+def test_no_access_is_read_while_the_holding_current_settles(calibrated, amplifier, monkeypatch):
+    respond = amplifier.respond
+
+    def settling(volts, dt):  # 100 pA that fade in 2 ms, at 2 nA/V
+        return respond(volts, dt) + 0.05 * np.exp(-np.arange(volts.size) * dt / 2e-3)
+
+    monkeypatch.setattr(amplifier, "respond", settling)
+    calibrated.setMode("VC")
+    pulses(calibrated)
+    assert not calibrated.history.readings.of(calibrated.calibration)
 
 
 def test_no_access_is_read_through_whole_cell_compensation(calibrated, amplifier, monkeypatch):

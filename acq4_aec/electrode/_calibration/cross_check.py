@@ -98,15 +98,14 @@ def disagreement(calibration: Calibration, resistance: float, reading: Reading) 
         least, most = np.interp(_PEAK_BETWEEN, *_membrane_step(calibration)).clip(min=0)
         low, high = low + least, high + most
         message = (
-            f"Re is {ours}, but ACQ4's test pulse in voltage clamp gave an access resistance of "
-            f"{theirs}. Either the access has changed, or one of the two is wrong. Repeat the test "
-            "pulse with the pipette's capacitance cancelled, and calibrate again."
+            f"Re is {ours}, but the test pulse in voltage clamp gave an access of {theirs}. "
+            "Repeat it with the pipette's capacitance cancelled, and calibrate again."
         )
     else:
         if calibration.method != "bath":
             low = 0.0  # A cell can only add to the pipette's own resistance.
         message = (
-            f"Re is {ours}, but ACQ4's test pulse gave {theirs} for the pipette in the bath. "
+            f"Re is {ours}, but the test pulse gave {theirs} for the pipette in the bath. "
             "Check that the bridge is off and the gains are right, and calibrate again."
         )
     agree = low <= reading.resistance <= high

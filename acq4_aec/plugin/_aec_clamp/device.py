@@ -336,7 +336,7 @@ class AECClamp(PatchClamp):
         if pulse.recording.clamp_mode == "vc":
             self._reader.read(pulse)
         elif pulse.recording.clamp_mode == "ic" and device is not self:
-            reason = f"it runs on {device.name()}, and not on {self.name()}"
+            reason = f"they run on {device.name()}, and not on {self.name()}"
             self.pulses.announce(reason, pulse.recording.bridge_balance)
 
     def _amplifierTestPulseChanged(self, *_: Any) -> None:

@@ -122,13 +122,14 @@ class AECClampDock(Qt.QWidget):
         warned = last is not None and bool(last.warning)
         text = "" if last is None else f"Last sweep: {last}"
         self.outcome.setText(doubts[0].message if doubts and not warned else text)
+        self.outcome.setToolTip(self.outcome.text())
         self.outcome.setStyleSheet(alert("warning") if doubts or warned else "")
 
     def _showPulses(self) -> None:
         cal, notice = self._clamp.calibration, self._clamp.pulses.notice
         readings = [] if cal is None else self._clamp.history.readings.of(cal)
-        lines = [f"Test pulse: {described(readings)}"] if readings else []
-        self.pulses.setText("\n".join(lines + ([notice.message] if notice else [])))
+        text = f"Test pulse: {described(readings)}" if readings else ""
+        self.pulses.setText(notice.message if notice else text)
         self.pulses.setStyleSheet(alert("warning") if notice else "")
         # The single line has no room for it.
         self.pulses.setVisible(bool(self.pulses.text()) and self.pulses.parent() is self)

@@ -93,9 +93,7 @@ class PulseCompensator:
 
     def announce(self, reason: str, bridge: float) -> None:
         """Say once why pulses are raw, unless a `bridge` (Ω) does the job."""
-        message = (
-            f"The test pulse's potential, which auto-bias steers, includes the electrode: {reason}."
-        )
+        message = f"Test pulses and auto-bias include the electrode: {reason}."
         last, self.notice = (
             self.notice,
             None if bridge else Finding("raw_pulse", "warning", message),

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 
 _EARLY = (3e-4, 6e-4)  # s into the pulse: the pipette has charged, and a cell has not
 _SAG = 0.05  # of the steady current. A cell of 10 MΩ behind 100 MΩ gives twice this.
+_UNSETTLED = 0.1  # drift of the baseline over the peak current; the reading is off by as much
 _SMALLEST_CELL = 3e-12  # F, a cerebellar granule cell's; a sealed patch has less
 _HIGHEST_PIPETTE = 300e6  # Ω; the finest sharp electrodes have about 200 MΩ
 _LARGEST_OFFSET = 0.03  # V at zero current. In the bath it is nulled; a cell rests beyond it.
@@ -42,15 +43,18 @@ def square_of(pulse: Any) -> tuple[float, float, float]:
 
 
 def reading_of(pulse: Any) -> Reading | None:
-    """Return ACQ4's own value, or None if the pipette is neither in the bath nor in a cell."""
+    """Return ACQ4's own value, or None unless the pipette is at rest in the bath or in a cell."""
     start, duration, amplitude = square_of(pulse)
     trace, analysis = pulse.recording["primary"], pulse.analysis
     since = trace.time_values - trace.t0 - start
     charging = (since >= _EARLY[0]) & (since < duration - _EARLY[0])
     early, late = charging & (since < _EARLY[1]), charging & (since > 0.75 * duration)
-    if not (amplitude and early.any() and late.any()):
+    if not (amplitude and early.any() and late.any() and np.sum(since < 0) > 2):
         return None
     conductance = (trace.data - analysis["baseline_current"]) / amplitude
+    first, second = np.array_split(conductance[since < 0], 2)
+    if abs(first.mean() - second.mean()) * analysis["access_resistance"] > _UNSETTLED:
+        return None
     steady, when = conductance[late].mean(), float(pulse.recording.start_time)
     if (sag := conductance[early].mean() - steady) > _SAG * abs(steady):
         capacitance = np.mean(conductance[charging] - steady) * duration

@@ -321,6 +321,16 @@ def test_re_cannot_be_below_the_pipettes_resistance_in_the_bath(clamp, amplifier
     assert not clamp.history.readings.of(on_a_tree(clamp))
 
 
+@pytest.mark.slow
+def test_an_old_test_pulse_is_not_held_against_an_electrode_that_drifted(clamp, amplifier):
+    clamp.setMode("VC")
+    pulses(clamp)
+    for resistance, doubts in ((110e6, 1), (110e6, 1), (70e6, 0), (110e6, 0)):
+        move(amplifier, resistance)
+        clamp.calibrate(**loop.QUICK)
+        assert codes(clamp) == ["test_pulse_disagrees"] * doubts
+
+
 def test_no_access_is_read_while_the_holding_current_settles(calibrated, amplifier, monkeypatch):
     respond = amplifier.respond
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import threading
 import time
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
@@ -212,12 +212,20 @@ class History:
             )
             found.append(Finding("new_cell", "warning", message))
         else:
-            resistance = self.resistance(entry.calibration)
-            for reading in self.readings.of(entry.calibration):
-                found += filter(None, [disagreement(entry.calibration, resistance, reading)])
+            found += self._disagreements(entry.calibration)
         if sign := self._questioned.get(entry.calibration.created):
             found.append(sign)
         return found
+
+    def _disagreements(self, calibration: Calibration) -> Iterator[Finding]:
+        for reading in self.readings.of(calibration):
+            if not (found := disagreement(calibration, self.resistance(calibration), reading)):
+                continue
+            # If it suited a calibration that came in between, the electrode has only drifted.
+            others = (entry.calibration for entry in self.entries)
+            between = (c for c in others if reading.time < c.created < calibration.created)
+            if all(disagreement(c, self.resistance(c), reading) for c in between):
+                yield found
 
 
 def settings_doubts(calibration: Calibration | None, path: SignalPath) -> list[Finding]:

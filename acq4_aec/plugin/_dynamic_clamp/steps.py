@@ -39,7 +39,7 @@ def window_of(
     """Return the step's start and stop (s) and True; or those of the timed mechanisms and False."""
     steps, end = _steps(mechanisms, cell), float(run.times[-1])
     if steps and not is_long(len(run)):
-        ticks = np.arange(round(end / run.dt) + 1) * run.dt
+        ticks = np.arange(round(end / run.dt) + 1, dtype=np.float64) * run.dt
         if window := step_window(stepped_current(mechanisms, cell, ticks, run.dt), run.dt, 0.0):
             return window, True
     timed = [each for each in steps or mechanisms if each.start or each.stop]

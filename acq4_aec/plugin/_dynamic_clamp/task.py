@@ -284,9 +284,10 @@ class DynamicClampTask(DeviceTask):
 
     def _steps(self, run: ClampRun) -> dict[int, Array]:
         """Return the step of each cell whose sweep is stored as one of a family of steps."""
-        mechanisms, keys = self.request.mechanisms, ()
+        mechanisms = self.request.mechanisms
+        keys: list[Any] = []
         with suppress(Exception):  # A folder that has gone is reported when the sweep is stored.
-            keys = self.parentTask().cfg["storageDir"].info().keys()
+            keys = list(self.parentTask().cfg["storageDir"].info().keys())
         sequenced = [key[1] for key in keys if isinstance(key, tuple) and key[0] == self.dev.name()]
         computed = run.times - run.dt * (self.request.layout.timing == HARDWARE_TIMED)
         return {

@@ -188,7 +188,7 @@ def test_windows_lie_within_the_screen(manager, size, sharing):
     from acq4_aec.plugin._module.arrangement import places
 
     area = Qt.QRect(40, 0, *size)
-    found = places(area, 7, 15).values()
+    found = places(area, 700, 15).values()
     assert all(area.contains(place) for place in found)
     assert sum(a.intersects(b) for a, b in combinations(found, 2)) == sharing
 

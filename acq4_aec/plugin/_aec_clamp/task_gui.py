@@ -95,7 +95,7 @@ class AECClampTaskGui(TaskGui):
         layout.addWidget(splitter, 1)
 
     def sizeHint(self) -> Any:
-        return Qt.QtCore.QSize(1000, 480)
+        return Qt.QtCore.QSize(1000, max(480, 2 * self.taskRunner.win.height() // 3))
 
     def _showPanelInUse(self) -> None:
         # Nothing is injected from a panel that is out of sight.

@@ -77,7 +77,7 @@ class DynamicClampTaskGui(TaskGui):
         self._timer.start()
 
     def sizeHint(self) -> Any:
-        return Qt.QtCore.QSize(1000, 480)
+        return Qt.QtCore.QSize(1000, max(480, 2 * self.taskRunner.win.height() // 3))
 
     @property
     def _running(self) -> bool:

@@ -9,21 +9,22 @@ from acq4.util import Qt
 
 # By their modules' classes, in the order of a first experiment. The first ends up in front.
 _KINDS = ("AECCalibration", "TaskRunner", "DataManager", "Manager")
-# In characters and lines: the least in which the Task Runner's docks have readable plots.
-_WORK_WIDTH, _WORK_HEIGHT = 165, 44
-_SIDE_WIDTH, _MANAGER_HEIGHT = 98, 30  # what the Data Manager needs, and an amplifier's knobs
+# In lines of text, as tried on screen: the least in which the Task Runner's plots are readable.
+_WORK_WIDTH, _WORK_HEIGHT = 72, 44
+_MANAGER_HEIGHT = 30  # lines, for an amplifier's knobs
 _FRAMED_MS = 200  # for the window manager to put its frames on
 
 
-def places(area: Any, character: int, line: int) -> dict[str, Any]:
+def places(area: Any, side: int, line: int) -> dict[str, Any]:
     """Return the rectangle within `area` for each kind of window, frame included.
 
-    `character` and `line` are the font's sizes in pixels. Windows for which there is no room side
-    by side share a place, and the Manager then leaves the live kernel in view.
+    `side` is the width that the Manager and the Data Manager need, and `line` the font's height,
+    in pixels. Windows for which there is no room side by side share a place, and the Manager then
+    leaves the live kernel in view.
     """
     left, top, width, height = area.getRect()
-    side, low = min(_SIDE_WIDTH * character, width), min(_MANAGER_HEIGHT * line, height)
-    if width - side < _WORK_WIDTH * character:
+    side, low = min(side, width), min(_MANAGER_HEIGHT * line, height)
+    if width - side < _WORK_WIDTH * line:
         corner = Qt.QRect(left + width - side, top + height - low, side, low)
         return {**dict.fromkeys(_KINDS, area), "Manager": corner}
     side = max(side, width // 3)
@@ -35,6 +36,10 @@ def places(area: Any, character: int, line: int) -> dict[str, Any]:
         "Manager": Qt.QRect(left + work, top, side, low),
         "DataManager": Qt.QRect(left + work, top + low, side, height - low),
     }
+
+
+def _frame(window: Any) -> Any:
+    return window.frameSize() - window.size()
 
 
 class Arrangement(Qt.QObject):
@@ -58,15 +63,17 @@ class Arrangement(Qt.QObject):
     def arrange(self) -> None:
         """Place the windows that are new."""
         area = Qt.QApplication.primaryScreen().availableGeometry()
-        for kind, name in reversed(self._names().items()):
-            module = self._manager.modules.get(name)
-            if module is None or (window := module.window()).property("arranged"):
+        names, modules = self._names(), self._manager.modules
+        opened = {kind: modules[name] for kind, name in names.items() if modules.get(name)}
+        narrow = [opened[kind].window() for kind in ("DataManager", "Manager") if kind in opened]
+        side = max((w.minimumSizeHint().width() + _frame(w).width() for w in narrow), default=0)
+        for kind, module in reversed(opened.items()):
+            if (window := module.window()).property("arranged"):
                 continue
             window.setProperty("arranged", True)
-            self._add_buttons(window, name)
-            font = window.fontMetrics()
-            place = places(area, font.averageCharWidth(), font.height())[kind]
-            window.resize(place.size() - (window.frameSize() - window.size()))
+            self._add_buttons(window, names[kind])
+            place = places(area, side, window.fontMetrics().height())[kind]
+            window.resize(place.size() - _frame(window))
             window.move(place.topLeft())
             if (dock := window.findChild(Qt.QDockWidget, self._amplifier)) is not None:
                 dock.raise_()
@@ -74,7 +81,7 @@ class Arrangement(Qt.QObject):
                     tabs.setElideMode(Qt.Qt.ElideNone)
             if kind == "DataManager":
                 module.ui.splitter.setSizes([place.width() * share // 10 for share in (3, 7)])
-            self._bring_up(name)
+            self._bring_up(names[kind])
 
     def _add_buttons(self, window: Any, own: str) -> None:
         for name in self._names().values():

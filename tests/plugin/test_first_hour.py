@@ -103,6 +103,7 @@ def test_a_clamp_refuses_likewise_and_other_errors_pass(manager, calibrated, dia
     wait_until(dialog.isVisible)
     assert "same amplifier" in dialog.msgLabel.text()
     assert not dock.inner.ui.topPlotWidget.listDataItems()
+    assert not dock.status.outcome.text()
     logging.getLogger("acq4").error("Another matter", exc_info=OSError())
     process_events()
     assert dialog.messages == ["Another matter"]

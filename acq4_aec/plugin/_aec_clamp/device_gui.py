@@ -64,7 +64,7 @@ class AECClampDock(Qt.QWidget):
         self.track.clicked.connect(self._trackSwitched)
         self.open.clicked.connect(self._openModule)
         for signal in (clamp.sigEnabledChanged, clamp.sigCalibrationChanged):
-            signal.connect(self._forgetSweep)
+            signal.connect(self.forgetSweep)
         clamp.sigStatusChanged.connect(self._show)
         clamp.sigSweepFinished.connect(self._showOutcome)
         self._timer = Qt.QTimer(self)
@@ -89,7 +89,8 @@ class AECClampDock(Qt.QWidget):
         module.win.raise_()
         module.win.activateWindow()
 
-    def _forgetSweep(self, *_: Any) -> None:
+    def forgetSweep(self, *_: Any) -> None:
+        """Stop describing the last sweep."""
         self._showOutcome(None)
 
     def _showOutcome(self, outcome: Any) -> None:

@@ -108,6 +108,7 @@ class AECClampTaskGui(TaskGui):
     def runFailed(self) -> None:
         if self._drawn:
             return
+        self.status.forgetSweep()
         if hasattr(self.inner, "channels"):
             self.inner.channels[self.dev.adapter.columns["primary"]].plot.clear()
         else:

@@ -84,6 +84,7 @@ def _run(args: argparse.Namespace) -> int:
     if args.json:
         names = ("electrode_resistance", *SUMMARY_FIELDS, *_ALSO_REPORTED)
         values = {name: getattr(calibration, name) for name in names}
+        values["warnings"] = recording.provenance.get("warnings", [])
         print_json({"input": args.file, **values, "output": out, "plot": plot})
     else:
         print(f"{args.file}: {recording.duration:g} s at {1e-3 / recording.dt:g} kHz")

@@ -157,6 +157,7 @@ def _with_calibration(args: argparse.Namespace) -> int:
         "junction_potential": junction,
         "calibration_findings": calibration.findings,
         "findings": findings,
+        "warnings": recording.provenance.get("warnings", []),
         "output": out,
         "plot": plot,
     }

@@ -77,6 +77,15 @@ def test_a_gap_is_refused_and_a_stretch_avoids_it(save):
     assert_array_equal(aec.read(path, start=0.01).voltage, V[100:])
 
 
+def test_a_command_reports_the_trimming_and_no_clipping(save, tmp_path, capsys):
+    calibration().save(electrode := tmp_path / "electrode.ma")
+    command = ["compensate", save(filled(V, 0)), "-c", electrode, "-o", tmp_path, "--json"]
+    assert main([*map(str, command)]) == 0
+    report = json.loads(capsys.readouterr().out)
+    assert "stopped early" in report["warnings"][0]
+    assert "clipped" not in [finding["code"] for finding in report["findings"]]
+
+
 def test_a_command_takes_a_stretch(save, tmp_path, capsys):
     calibration().save(electrode := tmp_path / "electrode.ma")
     command = ["compensate", save(V), "-c", electrode, "-o", out := tmp_path / "out.npz", "--json"]

@@ -22,7 +22,8 @@ def aligned(v: Channel, i: Channel, dt: float) -> tuple[Channel, list[str]]:
     """
     if v.start is None or i.start is None or not math.isfinite(late := i.start - v.start):
         return i, []
-    size, shift, notes = v.values.size, round(late / dt), []
+    notes: list[str] = []
+    size, shift = v.values.size, round(late / dt)
     if not shift and i.values.size == size:
         return i, []
     if shift and not -i.values.size < shift < size:  # as with one template for many sweeps

@@ -144,3 +144,12 @@ def test_a_butterworth_filter_is_neither_ringing_nor_electrode():
 def test_a_fast_tree_whose_h_current_cuts_the_response_short(seed):
     found = score(on_tree("h", seed, RECONSTRUCTED))
     assert abs(found.error) < min(2 * found.sd, 0.15)
+
+
+@pytest.mark.parametrize("lead", [1.5e-5, 4e-4, 1.5e-3])
+def test_a_lead_unlike_the_published_one_is_found_or_doubted(lead):
+    """As another current range of a MultiClamp may have."""
+    circuits = [replace(draw_tree("multiclamp", seed), lead=lead) for seed in (2000, 2001, 2002)]
+    found = Summary([score(noise_through(circuit, 0)) for circuit in circuits])
+    assert (found.silent, found.refused) == (0, 0)
+    assert found.error(0.5) < 0.15 or lead < 2e-5  # so short a lead hides in the pipette's lag

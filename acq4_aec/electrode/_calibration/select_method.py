@@ -31,12 +31,13 @@ def separate(
     cells = ["none"] if bath else ["none", *CELLS] if lasting or dip else ["none", "compact"]
     knowledge = Knowledge(measured.dt, recording.signal_path, dip, kind, settings["amplifier"])
     competition = Competition(measured, knowledge, cells)
-    if len(cells) == 2 and competition.fits and competition.estimate(kind).fit.model.cell != "none":
-        # A cell after all, whose response a fast membrane or an h current has cut short.
+    faint = len(cells) == 2
+    if faint and competition.fits and competition.estimate(kind).fit.model.cell != "none":
+        # A cell after all, whose late response is lost in noise or cut short by an h current.
         competition = Competition(measured, knowledge, ["none", *CELLS])
     if not competition.fits:
         return unseparated(measured), [_inseparable(dip, None)]
-    estimate = competition.estimate(kind)
+    estimate = competition.estimate(kind, simplest=faint)
     network = competition.network(estimate)
 
     def modelled(tail_start: float | None) -> Separation:

@@ -11,10 +11,11 @@ import numpy as np
 from scipy.special import ndtr
 
 from ..._checks import Array
+from .._circuit import BUTTERWORTH
 from .._full_kernel import Measurement
 from . import network as at
 from .likelihood import Likelihood
-from .network import Network
+from .network import Network, Structure
 from .optimiser import Fit, Start, fit_models
 from .priors import Knowledge
 from .search import search
@@ -26,6 +27,7 @@ CELLS = ("compact", "two_compartments", "tree")
 # standard errors from their best, and so many of them as make up most of the odds.
 _LADDER = np.array([-6.5, -4.2, -2.5, -1.2, 0.0, 1.2])
 _SCANNED, _MOST_ODDS = 2, 0.8
+_STILL_LIKELY = 0.15  # a judgement: odds of under six to one do not rule a model out
 _SHARP_PEAK = 0.01  # a relative error below which Laplace's approximation will do
 # A real MultiClamp is not quite its model: the lead that fits it differs by this share from one
 # model cell to the next (Oláh et al. 2021), however precise the data.
@@ -71,19 +73,26 @@ class Competition:
             pieces = fit_models(self._data, starts, max(fit.evidence for fit in scanned))
             self.fits = [fit for fit in self.fits if fit not in scanned] + pieces
 
-    def estimate(self, kind: str | None) -> Estimate:
-        """Pool the fits under the beliefs about one `kind` of electrode, or about any."""
+    def estimate(self, kind: str | None, simplest: bool = False) -> Estimate:
+        """Pool the fits under the beliefs about one `kind` of electrode, or about any.
+
+        Rare amplifiers count only in the error, until the data rule the usual ones out. With
+        `simplest`, so do dendrites.
+        """
         log_odds = np.array([fit.log_odds(kind) for fit in self.fits])
         odds = _normalised(log_odds)
         resistances, errors = np.array([(fit.resistance, fit.error) for fit in self.fits]).T
+        counted = np.array([_is_usual(fit.model, simplest) for fit in self.fits])
+        counted |= odds @ counted < _STILL_LIKELY
+        chosen = odds * counted
         # The mean of the likeliest group: smooth in the data, and never a value between two rivals
         # that suits neither.
         reach = 2 * math.sqrt(odds @ errors**2) + 0.2 * np.abs(resistances) + 1.0
-        groups = odds * np.exp(-(((resistances - resistances[:, None]) / reach[:, None]) ** 2))
-        near = groups[(groups.sum(axis=1) * (odds > 0.05 * odds.max())).argmax()]
+        groups = chosen * np.exp(-(((resistances - resistances[:, None]) / reach[:, None]) ** 2))
+        near = groups[(groups.sum(axis=1) * (chosen > 0.05 * chosen.max())).argmax()]
         resistance = float(near @ resistances / near.sum())
         distance = (resistances - resistance) / np.hypot(errors + 1.0, _SHARP_PEAK * resistance)
-        fit = self.fits[int((log_odds - distance**2 / 2).argmax())]
+        fit = self.fits[int(np.where(counted, log_odds - distance**2 / 2, -np.inf).argmax())]
         error = _half_width(odds, resistances - resistance, errors + 1.0) / 2
         coarse = max(self._data.dt / _LEAD_RESOLVED, 1.0) ** 2
         error = max(error, _LEAD_MISFIT * coarse * fit.network.lead_resistance)
@@ -98,6 +107,10 @@ class Competition:
             return fit.network
         moved = fit_models(self._data, [fit.held(offset, max(fit.spread, abs(offset)))])
         return (moved or [fit])[0].network
+
+
+def _is_usual(model: Structure, simplest: bool) -> bool:
+    return not (model.unusual or model.order == BUTTERWORTH or (simplest and model.branches))
 
 
 def _is_broad(fit: Fit) -> bool:

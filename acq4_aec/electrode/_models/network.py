@@ -68,6 +68,7 @@ class Structure(NamedTuple):
     h_current: bool = False
     bridge: bool = False
     skewed: bool = False  # whether the delay may be any part of a sample
+    unusual: bool = False  # a lead unlike the published one, as in another current range
 
     @property
     def branches(self) -> int:

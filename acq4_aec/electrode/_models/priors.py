@@ -73,7 +73,7 @@ _UNEVEN = 0.45  # scatter of log R and log C among a pipette's sections
 
 _CELL_ODDS = {"none": 0.1, "compact": 0.3, "two_compartments": 0.025, "tree": 0.575}
 _AMPLIFIER_ODDS = {"ideal": 0.44, "neutralising": 0.06, "multiclamp": 0.5}
-_ORDER_ODDS = {4: 0.77, 2: 0.07, 8: 0.07, BUTTERWORTH: 0.03, 0: 0.06}
+_ORDER_ODDS = {4: 0.83, 2: 0.07, 8: 0.07, BUTTERWORTH: 0.015, 0: 0.015}  # few rigs have none
 _OPTION_ODDS = {"command_filter": 0.1, "h_current": 0.4, "skewed": 0.2}
 
 # The somata of reconstructed neurons have 3 to 25 pF. A compact cell is the whole cell.
@@ -97,6 +97,8 @@ _DISTRIBUTED_ON_TREE = 0.25
 
 # 500 MΩ and 0.3 pF in the one headstage of Oláh et al. (2021). How others differ is a guess.
 MULTICLAMP_LEAD = Belief(1.49e-4, 0.09)
+# The other ranges have resistors ten times smaller and larger. Nobody has published their leads.
+_UNUSUAL_LEAD, _UNUSUAL_ODDS = Belief(1.49e-4, 1.4), 0.05
 _AMPLIFIER = {
     at.FILTER: Belief(5e-5, 0.8),  # 3 to 15 kHz
     at.COMMAND: Belief(2e-5, 0.7),
@@ -229,6 +231,8 @@ class Knowledge:
             odds *= chance if getattr(model, name) else 1 - chance
         if model.sections > 1 and model.cell == "tree":
             odds *= _DISTRIBUTED_ON_TREE
+        if model.unusual:
+            odds *= _CHANGED if self.lead_measured else _UNUSUAL_ODDS
         if model.bridge and not self.bridged:
             odds *= _UNSEEN_BRIDGE
         if delay and not model.skewed:
@@ -244,6 +248,8 @@ class Knowledge:
             beliefs[at.FILTER] = Belief(FILTER_DELAYS[model.order] / cutoff, _DIAL)
         for name, measured in (self.amplifier or {}).items():
             beliefs[at.NAMES[name]] = Belief(*measured)
+        if model.unusual:
+            beliefs[at.LEAD] = _UNUSUAL_LEAD
         return beliefs
 
 

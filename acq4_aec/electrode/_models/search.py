@@ -49,6 +49,8 @@ def search(data: Likelihood, knowledge: Knowledge, cells: Sequence[Any]) -> list
             if (kind := (*parent.model[1:3], parent.model.sections > 1)) not in restarted:
                 restarted.add(kind)
                 trials += _restarts(parent.network, data, knowledge)
+                if parent.model.amplifier != "ideal" or parent.transient:
+                    trials += _unusual_leads(parent.network, data, knowledge)
                 if not parent.describes_data:
                     trials += _near_oscillation(parent.network, data, knowledge)
         if not trials:
@@ -102,10 +104,20 @@ def _restarts(parent: Network, data: Likelihood, knowledge: Knowledge) -> Iterat
                 yield Network(led, values)
 
 
+def _unusual_leads(parent: Network, data: Likelihood, knowledge: Knowledge) -> Iterator[Network]:
+    """Starts with much shorter and much longer leads than the published one."""
+    model = Structure(cell=parent.model.cell, amplifier="multiclamp", unusual=True)
+    model = model._replace(h_current=parent.model.h_current, bridge=knowledge.bridged)
+    for lead in (5e-5, 4e-4, 1.5e-3):
+        values = _adapted(parent, model, knowledge.prior(model, 0).likeliest, data.dt)
+        values[at.LEAD] = math.log(lead)
+        yield from list(_behind_multiclamp(parent, Network(model, values)))[::2]
+
+
 def _near_oscillation(parent: Network, data: Likelihood, knowledge: Knowledge) -> Iterator[Network]:
     """Starts with nearly all capacitance neutralised, whose ringing no other start leads to."""
     model = parent.model._replace(sections=1, amplifier="neutralising", order=4, skewed=False)
-    model = model._replace(command_filter=False)
+    model = model._replace(command_filter=False, unusual=False)
     usual = knowledge.prior(model, 0).likeliest
     for left, neutralised in product((5e-14, 2e-13), (2e-12, 4e-12, 8e-12)):
         values = _adapted(parent, model, usual, data.dt)
@@ -228,6 +240,7 @@ def _neighbours(
     ]
     for change in changes:
         model = old._replace(**change)
+        model = model._replace(unusual=old.unusual and model.amplifier == "multiclamp")
         if model == old or (model.amplifier == "multiclamp" and not model.order):
             continue
         values = _adapted(parent, model, knowledge.prior(model, 0).likeliest, data.dt)

@@ -22,6 +22,7 @@ from ..analysis._spikes.shape import phase_plot, spike_thresholds
 from ..analysis._theory.check import check_against_theory
 from ..analysis._theory.white_noise import white_span
 from ..electrode._fit.result import ElectrodeFit
+from ..io._read import CONSTANT
 from ..recording import Recording
 from .fit_file import FitOptions, medians
 from .selection import StoredSweep
@@ -105,6 +106,7 @@ def passive_cell(sweep: StoredSweep, options: Options) -> PassiveCell:
 
 
 def _can_fit(sweep: StoredSweep) -> str:
+    _require_current(sweep)
     if sweep.run is not None or sweep.run_file:
         raise InputError("In dynamic clamp the current follows the voltage, which biases a fit.")
     if not np.ptp(sweep.recording.current):
@@ -251,7 +253,13 @@ def _has_electrode(sweep: StoredSweep) -> bool:
     return sweep.recording.raw is None and bool(sweep.recording.current.any())
 
 
+def _require_current(sweep: StoredSweep) -> None:
+    if sweep.recording.provenance.get("current_channel") == CONSTANT:
+        raise InputError("No current was found in the file, so only its spikes can be analysed.")
+
+
 def _require_whole(sweep: StoredSweep) -> None:
+    _require_current(sweep)
     if sweep.run_file:
         raise InputError(f"Only a run's first cell is analysed so. It is in {sweep.run_file}.")
     if sweep.run is not None and sweep.run.tripped:

@@ -66,9 +66,7 @@ class SweepLocation:
 
     def read(self) -> StoredSweep:
         """Return the sweep as it is stored."""
-        recording = (self.reader or Reader(self.path, expects_compensated=True)).read(
-            self.within or 0
-        )
+        recording = (self.reader or _reader(self.path)).read(self.within or 0)
         if self.path.suffix.lower() == ".ma":
             entry = read_metaarray(self.path, with_data=False)[1][-1].get(_sweep.KEY)
             entry = _sweep.checked_entry(entry, str(self.path))
@@ -131,12 +129,18 @@ class Selection:
         return result_stem(self.device or self.path.name, analysis, "summary")
 
 
+def _reader(path: Path) -> Reader:
+    # Spikes need no current. A MetaArray that has none is another device's, and no clamp's.
+    level = None if path.suffix.lower() == ".ma" else 0.0
+    return Reader(path, expects_compensated=True, constant_current=level)
+
+
 def select(path: Path, device: str | None = None) -> Selection:
     """Find the sweeps of a file, a task's folder or a sequence's. `device` is a preference."""
     with reading(path, "folder"):
         if path.is_dir():
             return _folder(path, device)
-    reader = Reader(path, expects_compensated=True)
+    reader = _reader(path)
     count, kind = reader.count, reader.kind
     if count == 1:
         return Selection(path, kind, (SweepLocation(path),))

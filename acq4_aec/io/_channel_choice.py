@@ -152,7 +152,8 @@ def pick(sweep: Sweep, quantity: str, choice: str | int | None, unit: str | None
     else:
         channel = _chosen(sweep, quantity, choice)
     if channel.fault and (unit is None or not channel.values.size):
-        raise FileError(f"Channel {channel} of {sweep.path} {channel.fault}")
+        message = f"Channel {channel} of {sweep.path} {channel.fault}"
+        raise FileError(message) if channel.values.size else NoChannelError(message, code=quantity)
     size = _unit_size(channel, quantity, unit)
     if channel.values.dtype.kind not in "fiu":
         raise FileError(

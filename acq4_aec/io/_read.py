@@ -10,13 +10,13 @@ import os
 import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks import positive, signal
+from .._checks import finite, positive, signal
 from .._errors import AECWarning, FileError, InputError
 from .._mapped import mapping_of
 from ..recording import Recording
@@ -26,6 +26,7 @@ from ._files import StrPath, as_path, require_values
 from ._registry import open_source
 from ._span import aligned, cut, span
 
+CONSTANT = "constant"  # the name of the channel that stands in for a missing current
 _IN_PARTS = "Read a stretch (start= and stop= in Python, or acq4-aec extract), or use load_run."
 
 
@@ -55,7 +56,8 @@ def read(
     path : path
         The file with the voltage, and usually the current; or an ACQ4 sequence's folder.
     current : path or array_like, optional
-        The file with the current, where it is a separate one, or the current itself.
+        The file with the current, where it is a separate one, or the current itself. One number (A)
+        stands in if the file has no current: 0 is enough for `detect_spikes`.
     dt, rate : float, optional
         Sampling interval (s) or rate (Hz), where the file has none or a wrong one.
     sweep : int
@@ -96,9 +98,11 @@ def read(
     >>> aec.read(path)
     <Recording: 0.0002 s at 10 kHz, raw, -70.0 to -69.0 mV, 0 to 0.1 nA>
     """
+    level = finite("current", current) if isinstance(current, Real) else None
     reader = Reader(
         path,
-        current,
+        current if level is None else None,
+        constant_current=level,
         dt=dt,
         rate=rate,
         voltage_channel=voltage_channel,
@@ -253,7 +257,7 @@ class Reader:
             if self.constant_current is None or self.current is not None:
                 raise
             level = np.broadcast_to(self.constant_current, v.values.shape)
-            return v, Channel("constant", level, "A")
+            return v, Channel(CONSTANT, level, "A")
 
     def _current(self, first: Sweep, second: Sweep, v: Channel) -> Channel:
         i = pick(second, "current", self.current_channel, self.current_unit)

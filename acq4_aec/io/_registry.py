@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
 
@@ -20,7 +21,8 @@ from ._readers.neo import open_matlab, open_neo, readers_of
 from ._readers.npy import read_npy, read_npz
 from ._readers.nwb import open_nwb
 from ._readers.text import open_table
-from ._stored.calibration import NoCalibrationError, load_calibration, unembed
+from ._stored.calibration import NoCalibrationError, embed, load_calibration, unembed
+from ._stored.original import UNSAVED
 from ._stored.run import load_run
 from ._unreadable import refuse_unreadable
 
@@ -36,9 +38,10 @@ def _by_sweep(reader: Callable[[Path, int, bool], Sweep]) -> Opener:
 
 
 def _open_unsaved_run(path: Path, paired: bool) -> Source:
-    recording = load_run(path).recording
-    details = {"dynamic_clamp": recording.provenance["dynamic_clamp"], "format": "unsaved run"}
-    return Source.of(Sweep.of(path, recording, details))
+    run = load_run(path)
+    recording, calibration = run.recording, run.calibration and embed(run.calibration)
+    details = {"dynamic_clamp": recording.provenance["dynamic_clamp"], "format": UNSAVED}
+    return Source.of(replace(Sweep.of(path, recording, details), calibration=calibration))
 
 
 FORMATS: dict[str, tuple[str, Opener]] = {

@@ -10,10 +10,11 @@ import acq4_aec as aec
 from acq4_aec.cli import main
 from acq4_aec.io._readers.metaarray import read_metaarray
 from acq4_aec.io._registry import calibration_in
+from acq4_aec.io._stored.json_codec import from_text
 from tests.reliability.stored import FOLDER, NAMES, copy
 
 pytestmark = pytest.mark.filterwarnings("ignore::acq4_aec.AECWarning")
-SOURCES = [name for name in NAMES if name.startswith(("sweep", "run"))]
+SOURCES = [name for name in NAMES if name.startswith(("sweep", "run", "journal"))]
 SOURCES = [name for name in SOURCES if not name.endswith(("several.npz", "fitted.npz"))]
 # These describe one reading of one file, or the compensation that is being replaced.
 RENEWED = {"source", "format", "sweep", "voltage_channel", "current_channel", "warnings"}
@@ -44,6 +45,9 @@ def assert_keeps(result, source):
         for samples in ("samples", "current"):
             details.get("AEC", {}).get("run", {}).pop(samples, None)
         assert_equal(after.provenance.get("original", {}), details)
+    if source.name.startswith(("run", "journal")):
+        content = from_text(after.provenance["original"]["AEC"]["run"]["content"])
+        assert_equal(content["protocol"], dict(aec.load_run(source).protocol))
     return before, after
 
 

@@ -18,8 +18,10 @@ from ...recording import Recording
 from .._readers.acq4 import FORMAT
 from .._readers.metaarray import read_metaarray
 from .journal import is_journal
-from .run import RunFile
+from .run import RunFile, load_run
 from .sweep import COMMAND, KEY, PRIMARY, RAW, checked_entry
+
+UNSAVED = "unsaved run"  # the format of a recording that was read from what a crash left
 
 
 @dataclass(frozen=True)
@@ -34,11 +36,13 @@ def original_of(recording: Recording) -> Original:
     """Return what was stored with `recording`, from its file if that is still there."""
     provenance = recording.provenance
     carried = provenance.get("original", {})
-    if provenance.get("format") != FORMAT or not Path(provenance.get("source", "")).is_file():
+    kind, source = provenance.get("format"), provenance.get("source", "")
+    if kind not in (FORMAT, UNSAVED) or not Path(source).is_file():
         return Original(carried)
-    data, info = read_metaarray(Path(provenance["source"]))
+    path = Path(source)
+    data, info = RunFile(load_run(path)).layout() if kind == UNSAVED else read_metaarray(path)
     details = dict(info[-1])
-    entry = checked_entry(details.get(KEY), provenance["source"])
+    entry = checked_entry(details.get(KEY), source)
     if "provenance" in entry:  # It is a result itself, and its entry has been read whole.
         del details[KEY]
     elif "run" in entry:

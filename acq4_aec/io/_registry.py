@@ -39,7 +39,7 @@ def _by_sweep(reader: Callable[[Path, int, bool], Sweep]) -> Opener:
 
 def _open_unsaved_run(path: Path, paired: bool) -> Source:
     run = load_run(path)
-    recording, calibration = run.recording, run.calibration and embed(run.calibration)
+    recording, calibration = run.recording, embed(run.calibration) if run.calibration else None
     details = {"dynamic_clamp": recording.provenance["dynamic_clamp"], "format": UNSAVED}
     return Source.of(replace(Sweep.of(path, recording, details), calibration=calibration))
 

@@ -380,7 +380,7 @@ def guard_summary(run: ClampRun) -> str:
         share = limited / (run.times[-1] - run.times[0] + run.dt)
         words = [f"{limited * 1e3:.1f} ms ({share:.1%}) at the current limit"]
     words += [f"{ridden} artefact(s) ridden through"] * bool(ridden)
-    words += [f"{tests} test(s) of the input"] * bool(tests)
+    words += [f"{tests} test{'s' * (tests > 1)} of the input"] * bool(tests)
     for row in () if run.electrode_resistances is None else run.electrode_resistances:
         if row.size and row[0]:
             words.append(f"Re followed from {row[0] / 1e6:.1f} to {row[-1] / 1e6:.1f} MΩ")

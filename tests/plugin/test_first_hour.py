@@ -194,6 +194,14 @@ def test_windows_lie_within_the_screen(manager, size, sharing):
     assert sum(a.intersects(b) for a, b in combinations(found, 2)) == sharing
 
 
+def test_a_verdict_does_not_widen_the_manager(calibrated):
+    good, calibrated.calibration = calibrated.calibration, None
+    dock = calibrated.deviceInterface(None)
+    width = dock.minimumSizeHint().width()
+    calibrated.calibration = good
+    assert dock.verdict.text() and dock.minimumSizeHint().width() == width
+
+
 def test_the_arrangement_turns_to_the_amplifier_and_opens_windows(manager):
     from acq4.util import Qt
 

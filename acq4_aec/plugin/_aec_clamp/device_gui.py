@@ -51,9 +51,12 @@ class AECClampDock(Qt.QWidget):
                 layout.addWidget(widget, 0, column)
             layout.setColumnStretch(5, 1)
         else:
-            for column, widget in enumerate((*switches, self.verdict, self.open)):
+            for column, widget in enumerate(switches):
                 layout.addWidget(widget, 0, column)
-            layout.addWidget(self.summary, 1, 0, 1, 5)
+            layout.addWidget(self.open, 0, 4)
+            # In the first row, a verdict would widen the Manager's window.
+            layout.addWidget(self.verdict, 1, 0)
+            layout.addWidget(self.summary, 1, 1, 1, 4)
             layout.addWidget(self.pulses, 2, 0, 1, 5)
             layout.addWidget(self.outcome, 3, 0, 1, 5)
             layout.setColumnStretch(3, 1)

@@ -1,4 +1,4 @@
-"""Run the benchmarks and print one Markdown table. docs/benchmarks.md gives each row's method.
+"""Run the benchmarks and print one Markdown table. Each one's docstring gives its method.
 
 Example: python -m benchmarks calibration authors --python2 PATH/TO/python2.7
 """

@@ -1,6 +1,6 @@
 """The accuracy of `calibrate`. ``python -m benchmarks.accuracy`` prints the manual's tables.
 
-Trees are the SWC files of ../shared/morphologies, or else randomly grown ones. Their seeds start at
+Trees are the public reconstructed neurons, or else randomly grown ones. Their seeds start at
 1000; those below were used in developing the method.
 """
 
@@ -18,11 +18,11 @@ from acq4_aec.electrode._compensation import response
 from acq4_aec.electrode._full_kernel import measure
 from tests.electrode import scoring
 from tests.electrode.circuits import coloured
+from tests.public_data import RECORDINGS
 
 from ._common import rms, row
 
 FIRST_SEED = 1000
-RECORDINGS = scoring.MORPHOLOGIES.with_name("recordings")
 
 
 def groups(files):

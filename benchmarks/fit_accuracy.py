@@ -1,4 +1,4 @@
-"""Accuracy of the calibration-free fit: every accuracy figure of docs/fit.md.
+"""Accuracy of the calibration-free fit: the manual's figures, and more.
 
 The truth comes from the tests' own solutions of trees, and for firing cells from the virtual rig.
 Rows on reconstructed cells and public recordings need the folder `shared` beside the checkout.
@@ -12,13 +12,13 @@ import numpy as np
 import acq4_aec as aec
 from acq4_aec.rigs import Cell, Electrode, VirtualRig
 from tests.electrode.circuits import coloured
-from tests.electrode.trees import MORPHOLOGIES, between, draw_tree
+from tests.electrode.trees import between, draw_tree
+from tests.public_data import MORPHOLOGIES, RECORDINGS
 
 from ._common import Row, row, skipped
 
 TUNED = ("ca1_n120", "l4_allen", "granule_dg")
 HELD_OUT = ("l5_hay", "pvalb_allen")
-RECORDINGS = MORPHOLOGIES.parent / "recordings"
 
 
 class Outcome(NamedTuple):

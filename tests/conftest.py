@@ -1,8 +1,9 @@
 import os
 import signal
-from pathlib import Path
 
 import pytest
+
+from tests.public_data import RECORDINGS
 
 os.environ.setdefault("QT_QPA_PLATFORM", "offscreen")
 os.environ.setdefault("MPLBACKEND", "Agg")
@@ -15,7 +16,6 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 @pytest.fixture(scope="session")
 def recordings():
     """The folder of public recordings, which are not ours to distribute."""
-    folder = Path(__file__).resolve().parents[2] / "shared" / "recordings"
-    if not folder.is_dir():
-        pytest.skip("the public recordings are not in ../shared/recordings")
-    return folder
+    if not RECORDINGS.is_dir():
+        pytest.skip(f"the public recordings are not in {RECORDINGS}")
+    return RECORDINGS

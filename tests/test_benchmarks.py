@@ -17,7 +17,7 @@ FOLDER = Path(command.__file__).parent
 
 def test_the_command_knows_every_benchmark_and_the_manual_explains_it():
     assert sorted(command.NAMES) == sorted(path.stem for path in FOLDER.glob("[!_]*.py"))
-    manual = (FOLDER.parent / "docs" / "benchmarks.md").read_text(encoding="utf-8")
+    manual = (FOLDER.parent / "docs" / "developers" / "benchmarks.md").read_text(encoding="utf-8")
     for name in command.NAMES:
         assert callable(import_module(f"benchmarks.{name}").rows)
         assert f"| `{name}` |" in manual

@@ -1,20 +1,28 @@
 """The manual is true: its code runs, its commands parse, and its links lead somewhere."""
 
 import re
+import runpy
 import shlex
 from pathlib import Path
 from urllib.parse import unquote
 
 import pytest
 
-from acq4_aec import cli
+from acq4_aec import clamp, cli
 
 ROOT = Path(__file__).resolve().parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 FENCE = re.compile(r"^(<!-- not run -->\s*)?^( *)```(\w*)\n(.*?)^ *```$", re.M | re.S)
 COMMAND = re.compile(r"(?:\$ )?(?:acq4-aec|python -m acq4_aec) (.+)")
 
-each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+GENERATOR = runpy.run_path(str(ROOT / "docs" / "generate.py"))
+
+
+def short(page):
+    return page.relative_to(ROOT).as_posix()
+
+
+each_page = pytest.mark.parametrize("page", PAGES, ids=short)
 
 
 def read(page):
@@ -57,9 +65,7 @@ def anchors(page):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if "```py" in read(page)], ids=lambda page: page.name
-)
+@pytest.mark.parametrize("page", [page for page in PAGES if "```py" in read(page)], ids=short)
 def test_the_code_runs_top_to_bottom_in_an_empty_folder(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     blocks, namespace = list(python_blocks(page)), {"__name__": "__main__"}
@@ -104,8 +110,26 @@ def test_links_anchors_and_images_resolve(page):
 
 
 def test_the_pages_are_understood():
-    offline = ROOT / "docs" / "offline.md"
-    assert (["compensate", "cell3.abf", "--fit"], True) in command_lines(offline)
-    assert [runs for _, runs in python_blocks(offline)] == [True]
-    assert not any(runs for _, runs in python_blocks(ROOT / "docs" / "rig-config.md"))
-    assert {"what-is-read", "dynamic-clamp-run"} <= anchors(ROOT / "docs" / "file-formats.md")
+    files, scripts = (ROOT / "docs" / "how-to" / name for name in ("files.md", "scripts.md"))
+    assert (["compensate", "recordings", "--fit", "--out", "results"], True) in command_lines(files)
+    assert [runs for _, runs in python_blocks(scripts)] == [True, True, True, False]
+    assert {"with-a-noise-recording", "without-one"} <= anchors(files)
+
+
+@pytest.mark.parametrize("name", GENERATOR["PAGES"])
+def test_the_reference_says_what_the_code_does(name):
+    assert read(ROOT / "docs" / name) == GENERATOR["text"](name), "Run python docs/generate.py"
+
+
+def test_the_reference_has_every_mechanism_with_its_equations_and_parameters():
+    sections = read(ROOT / "docs" / "reference" / "mechanisms.md").split("\n### ")
+    sections = {section.partition("\n")[0]: section for section in sections}
+    for name in set(clamp.KINDS) & set(clamp.__all__) - {"Mechanism"}:
+        kind = clamp.KINDS[name]
+        assert all(line.strip() in sections[name] for line in kind.EQUATIONS.splitlines())
+        assert all(f"| `{each.name}` |" in sections[name] for each in kind.PARAMETERS)
+
+
+def test_the_manual_stays_short():
+    written = [read(page) for page in PAGES if not read(page).startswith(GENERATOR["MARK"])]
+    assert sum(len(text.split()) for text in written) < 18_000

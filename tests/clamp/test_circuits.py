@@ -1,8 +1,6 @@
-"""Whole protocols: several cells, hybrids, timed changes, the registry and the reference page."""
+"""Whole protocols: several cells, hybrids, timed changes and the registry."""
 
 import json
-import re
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -15,7 +13,6 @@ from acq4_aec.rigs import Cell, VirtualRig, closed_loop
 from tests.clamp.bench import DT, REST, RM, calibration, through_electrode
 
 MODELS = {name: kind for name, kind in KINDS.items() if name in set(clamp.__all__) - {"Mechanism"}}
-PAGE = Path(__file__).parents[2] / "docs" / "mechanisms.md"
 TIMES = np.arange(1500) * DT
 LIVELY = -0.045 - 0.05 * np.cos(2 * np.pi * 83 * TIMES)
 
@@ -189,27 +186,3 @@ def test_the_registry_tells_a_form_about_sources_and_groups():
         expected = kind.GROUP in ("Synapses", "Plasticity")
         assert sum(p.source for p in kind.PARAMETERS) == expected
         assert all(p.help for p in kind.PARAMETERS)
-
-
-@pytest.mark.parametrize("name", MODELS)
-def test_the_reference_page_says_what_the_code_does(name):
-    kind, text = MODELS[name], PAGE.read_text(encoding="utf-8")
-    sections = {part.partition("\n")[0]: part for part in re.split(r"^#+ ", text, flags=re.M)}
-    own = sections[name]
-    shared = sections["Spikes and short-term plasticity"] if "(#spikes-and" in own else ""
-    written = re.findall(r"```text\n(.*?)```", own + shared, flags=re.S)
-    assert {line.strip() for line in "".join(written).splitlines()} == {
-        line.strip() for line in kind.EQUATIONS.strip().splitlines()
-    }
-    rows = dict(re.findall(r"^\| `(\w+)` \| (.*?) \|", own + shared, flags=re.M))
-    assert rows.keys() == {p.name for p in kind.PARAMETERS} and "Source: " in own
-    for p in kind.PARAMETERS:
-        if p.required or p.default is None:
-            assert rows[p.name] == ("required" if p.required else "from the calibration")
-        elif p.choices:
-            assert re.findall(r"\w+", rows[p.name]) == [
-                p.default,
-                *(c for c in p.choices if c != p.default),
-            ]
-        elif p.default != ():
-            assert rows[p.name] == f"{p.default:g} {p.unit}".strip()

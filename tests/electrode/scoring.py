@@ -8,7 +8,8 @@ import numpy as np
 import acq4_aec as aec
 from acq4_aec.rigs import Amplifier, Cell, Electrode, VirtualRig
 from tests.electrode.circuits import Circuit, coloured, draw, white
-from tests.electrode.trees import MORPHOLOGIES, between, draw_tree
+from tests.electrode.trees import between, draw_tree
+from tests.public_data import MORPHOLOGIES
 
 RECONSTRUCTED = tuple(sorted(MORPHOLOGIES.glob("*.swc")))
 

@@ -12,15 +12,15 @@ from tests.electrode.circuits import Circuit, white
 from tests.electrode.scoring import RECONSTRUCTED, Summary, noise_through, on_tree, score
 from tests.electrode.trees import (
     LEAD,
-    MORPHOLOGIES,
     TreeCircuit,
     draw_tree,
     reconstructed,
     soma_modes,
 )
+from tests.public_data import MORPHOLOGIES
 
 pytestmark = pytest.mark.slow
-needs_cells = pytest.mark.skipif(not RECONSTRUCTED, reason="../shared/morphologies is absent")
+needs_cells = pytest.mark.skipif(not RECONSTRUCTED, reason=f"{MORPHOLOGIES} is absent")
 
 
 def summary(make, count):

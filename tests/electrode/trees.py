@@ -6,7 +6,6 @@ and joined to pipette and amplifier as one set of differential equations.
 
 from dataclasses import dataclass
 from functools import cache
-from pathlib import Path
 
 import numpy as np
 from scipy import linalg, signal, sparse
@@ -14,7 +13,6 @@ from scipy.sparse.linalg import splu
 
 from tests.electrode.circuits import Linear, ladder_matrix
 
-MORPHOLOGIES = Path(__file__).resolve().parents[3] / "shared" / "morphologies"
 # The MultiClamp 700B of Oláh, Tarcsay and Brunner (2021): s, then Ω, H and F in series.
 LEAD, FEEDBACK = 1.49e-4, (2.41e6, 15.2, 1.615e-12)
 

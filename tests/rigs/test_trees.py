@@ -15,6 +15,7 @@ import acq4_aec as aec
 from acq4_aec import stimuli
 from acq4_aec.rigs import Amplifier, Background, Cell, DiscontinuousClamp, VirtualRig
 from acq4_aec.rigs._simulator.voltage_clamp import clamp_current
+from tests.public_data import MORPHOLOGIES
 
 # τm (s), Ra (Ω·m), spine factor; total capacitance (pF), and MΩ at 0, 100 and 1000 Hz, as listed
 # with the files.
@@ -30,10 +31,9 @@ PRESETS = ["pyramidal", "interneuron"]
 
 @pytest.fixture(scope="module")
 def folder():
-    path = Path(__file__).resolve().parents[3] / "shared" / "morphologies"
-    if not path.is_dir():
-        pytest.skip("the reconstructed neurons are not in ../shared/morphologies")
-    return path
+    if not MORPHOLOGIES.is_dir():
+        pytest.skip(f"the reconstructed neurons are not in {MORPHOLOGIES}")
+    return MORPHOLOGIES
 
 
 @pytest.fixture

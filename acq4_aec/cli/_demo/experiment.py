@@ -192,7 +192,7 @@ def _print_report(report: dict[str, Any]) -> None:
         rows[label] = f"{between:<18}{quantity(report['rms_error'][name], 'mV')}"
     print_rows(rows)
     if report["spikes"]:
-        print("  The electrode also low-pass filters each spike, which neither method undoes.")
+        print("  The electrode also blunts each spike. `--restore-spikes` undoes that in files.")
     if clamped := report["dynamic_clamp"]:
         print("\nDynamic clamp with conductance noise, through the same electrode")
         print_rows(

@@ -34,7 +34,7 @@ class Setup(NamedTuple):
 
 @cache
 def setups():
-    """The manual shows the first two. The guards were tuned on all of them."""
+    """The table of accidents shows the first two. The guards were tuned on all of them."""
     tree = VirtualRig("pyramidal")
     noisy = Amplifier(noise=2.5e-4, filter_cutoff=3e3, delay=5e-5)
     return {

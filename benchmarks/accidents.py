@@ -1,6 +1,11 @@
 """What the guards do in each accident, and how often they trip a sound run.
 
-`python -m benchmarks.accidents` prints the manual's table.
+`python -m benchmarks.accidents` prints a table of the accidents on two of the rigs.
+
+Each fault is put between a virtual rig and the compiled step, once from the start and once in
+mid-sweep. The table gives the worse of the two: the time to trip (ms) / the true potential furthest
+from rest (mV). A dash means no trip in 0.25 s. `_mishaps` has the rigs, protocols and faults. What
+a test of the input does to a sound cell is measured against the same run with `check_input=False`.
 """
 
 import numpy as np

@@ -1,4 +1,24 @@
-"""The authors' AEC and Lp code, in Brian 1.4.4, against ours on the same sweeps."""
+"""The authors' AEC and Lp code, in Brian 1.4.4, against ours on the same sweeps.
+
+Brian needs Python 2.7. Give `--python2` the interpreter of an environment that has had:
+
+    pip install numpy==1.16.6 scipy==1.2.3 matplotlib==2.2.5 sympy==1.5.1
+    pip install brian==1.4.4
+
+Each case has four sweeps with different noise. Brian tries a grid of settings on the first. The
+three that come closest to the true potential get the other sweeps, and the best of them there is
+reported, which no user could do. The row names its settings, and the time is for those alone. We
+get the same three sweeps, with our defaults. Brian is also given a mean-free current, and for Lp
+the true circuit as its start.
+
+- AEC has 5 s of white noise. The trace's error is the RMS on fresh coloured noise in the passive
+  cell, without recording noise.
+- Lp has 1 s of coloured noise in a firing cell. The trace's error is on that sweep, less its
+  recording noise, its first 50 ms and 5 ms around each spike. Brian's Re is what its model
+  subtracts at steady state, which corrects for its discretisation.
+
+These circuits are among those that `acq4_aec` fits, which favours it. `accuracy` has others.
+"""
 
 import json
 import os

@@ -1,4 +1,7 @@
-"""Time and memory of calibration and compensation."""
+"""Time and memory of calibration and compensation.
+
+`calibrate` runs with its defaults on 5 and 50 s of white noise, and `compensate` on the 50 s.
+"""
 
 from functools import partial
 

@@ -1,4 +1,7 @@
-"""One click on Calibrate in ACQ4 on the virtual rig, and the longest stall of the window."""
+"""One click on Calibrate in ACQ4 on the virtual rig, and the longest stall of the window.
+
+The time runs until the verdict shows. A stall is the wait between two turns of Qt's event loop.
+"""
 
 import gc
 import os

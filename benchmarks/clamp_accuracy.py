@@ -1,6 +1,10 @@
 """Measure the dynamic clamp's accuracy on the virtual rig: 70 MOhm, 330 pF, 10 kHz.
 
 The last rows are for a 15 MOhm patch pipette on cells with dendrites, at 20 kHz.
+
+`closed_loop` is held against theory, or against an ideal electrode: the same loop, with the same
+latency and current limit, fed the true potential. Oscillation is found by bisection. Errors under
+noise are RMS, as a share of the potential's SD, and the others are the largest.
 """
 
 from functools import partial

@@ -1,4 +1,13 @@
-"""Accuracy and speed of VmT. Errors are in the order ge0, gi0, sigma_e, sigma_i."""
+"""Accuracy and speed of VmT. Errors are in the order ge0, gi0, sigma_e, sigma_i.
+
+Traces last 2.5 s at 20 kHz, in the paper's cell (400 pF, 13.44 nS, -80 mV). ge0 is 20 nS, gi0 is 60
+nS, each SD is a third of its mean, and the input resistance is given unless the row says not. An
+error is the mean over runs, which is judged, ± the SD of one run. "Covered" is the share of 95%
+intervals that hold the truth.
+
+"Whole chain" calibrates a 70 MΩ electrode on the virtual rig, takes the cell from that calibration,
+and injects the conductances by dynamic clamp.
+"""
 
 from dataclasses import replace
 from functools import partial

@@ -1,6 +1,10 @@
 """The dynamic clamp left on, on the virtual rig: how soon a change acts, and a long run of them.
 
 Run it on a quiet computer. With --full the run is an hour, and needs about 15 GB of disk.
+
+A shunt, an h current and noise are on. A change is timed from the call to the loop's word that it
+has it. Memory is resident, over six minutes with 100 changes, taken faster than real time. The file
+is then read and replayed.
 """
 
 import statistics

@@ -1,4 +1,8 @@
-"""Speed and memory of the calibration-free fit."""
+"""Speed and memory of the calibration-free fit.
+
+`fit_electrode` and `compensate` run on a firing cell under coloured noise, in windows of 1 s. A
+single second costs more than its share, because the models compete once however short the sweep.
+"""
 
 from functools import partial
 

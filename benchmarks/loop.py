@@ -1,6 +1,12 @@
 """The real-time loop on the virtual rig: missed ticks, start latency, and memory over a long run.
 
 Run it on a quiet computer. A pyqtgraph window shows the live data throughout.
+
+Ticks are counted under conductance noise, for 3 s at each rate. How many are missed depends on what
+else the computer does: with several programs on each core it is most of them. A start runs from
+asking for a `Controller` to the first tick; a board adds its test pulses and the setting up of its
+tasks. Growth is that of resident memory while ten minutes of samples are taken faster than real
+time, saved and read again. With --full it is an hour, for which the temporary folder needs 8 GB.
 """
 
 import statistics

@@ -1,4 +1,9 @@
-"""Time the dynamic clamp's step, against a plain C loop that is built in the same run."""
+"""Time the dynamic clamp's step, against a plain C loop that is built in the same run.
+
+A time is the quickest of 400 runs of 2,000 compiled steps, with 250 taps for each cell. Uneven
+steps vary by ±30%. The C loop must give the same current. It checks and records nothing, but `-O3`
+keeps its sum in order, while the step's is vectorised.
+"""
 
 import ctypes
 import shutil

@@ -1,4 +1,10 @@
-"""Follow a moving electrode, against an ideal second electrode with the same current limit."""
+"""Follow a moving electrode, against an ideal second electrode with the same current limit.
+
+The conductance reverses 20 mV from rest, and errors are the RMS of the true potential. The largest
+conductance is sought in steps of 100 nS, and sudden changes in steps of 2%. A step is timed as in
+`step`. The slowest is that mean, plus the most by which one step of the tracker's cycle exceeds the
+rest, at its quickest of 1,000 runs.
+"""
 
 import time
 from dataclasses import replace

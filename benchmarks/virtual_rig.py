@@ -1,4 +1,7 @@
-"""How many times faster than real time the virtual rig runs."""
+"""How many times faster than real time the virtual rig runs.
+
+`simulate` runs on 2 s of white noise.
+"""
 
 from functools import partial
 

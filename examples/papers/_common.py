@@ -2,6 +2,11 @@
 
 An example defines ``main(quick)``, which prints its figures and returns a matplotlib figure with a
 dict of those figures in SI units, and ends in ``if __name__ == "__main__": run(main)``.
+
+A paper's values, in each example's docstring, are only those that its text or a legend states.
+`--quick` uses fewer points, and `tests/examples` holds those runs to their claims. "Plain" is the
+papers' algorithm, and "automatic" the default of `calibrate`. One of the automatic method's models
+is the virtual electrode and cell, so those circuits flatter it. NEURON's cells do not.
 """
 
 import argparse

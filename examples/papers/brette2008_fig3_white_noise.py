@@ -2,6 +2,10 @@
 not in the discontinuous mode (DCC), which aliases it.
 
 The electrode has the paper's mean time constant, 0.11 ms. The cell is ours.
+
+The paper's error of the SD is 8.9 ± 9.9% under AEC, and its DCC fails to match. Its values, here
+and in Figs. 4 to 6, are from cortical neurons whose passive constants were estimated. Ours are from
+one compartment whose constants are known, so our errors under AEC are smaller.
 """
 
 import numpy as np

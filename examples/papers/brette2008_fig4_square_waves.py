@@ -2,6 +2,14 @@
 mode (DCC). A passive cell's V(t + T/4) against V(t) is a square of known side and tilt.
 
 The reversals (rest ± 10 mV) are the paper's; conductances and frequencies lie in its ranges.
+
+The paper's errors, under AEC and in DCC:
+
+- tilt: 5.7 ± 9.2° and 14.6 ± 11.8°;
+- side: 21.2 ± 34% and 66.6 ± 86%;
+- distance from the square: 0.2 ± 0.16 mV and 0.43 ± 0.49 mV.
+
+DCC's errors grow with frequency, there as here, so their mean depends on the waves that are chosen.
 """
 
 import numpy as np

@@ -3,6 +3,9 @@ give about the right distribution, but only AEC gives the spectrum's fall as f�
 
 The conductances are those of Destexhe et al. (2001). The recording noise is low, 10 µV, because
 0.1 mV of white noise would hide the spectrum from about 100 Hz on in either mode.
+
+The paper's error of the mean is 0.5% in both modes, and that of the SD 14.7% under AEC and 18.8% in
+DCC. Its DCC spectra are always shallower than f⁻⁴.
 """
 
 import numpy as np

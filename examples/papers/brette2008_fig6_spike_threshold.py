@@ -4,6 +4,10 @@ with the slope that leads up to it, while AEC stays close to the truth.
 As in the paper, AMPA inputs of five sizes come at 10 Hz on top of conductance noise, the threshold
 is where dV/dt passes 83.3 V/s, and the slope is taken over the 2.4 ms before. Unlike a cortical
 neuron's, the virtual cell's threshold is nearly fixed, as its true potential shows.
+
+The paper's threshold against slope is -1.4 ms under AEC, and +0.5 ms in DCC (+2.8 ms smoothed).
+DCC's false rise is reproduced. The fall under AEC is not: the little that compensation adds to the
+regression is enough to turn round so weak a relation as this cell's.
 """
 
 import numpy as np

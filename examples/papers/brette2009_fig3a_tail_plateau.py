@@ -2,6 +2,9 @@
 
 The electrode (50 MΩ, 0.2 ms), τm (15 ms) and the kernel's length (15 ms) are the chapter's.
 It does not give Rm, the noise or the stimulus of this figure.
+
+The chapter's Re is too low before the plateau, and wrong near the kernel's end. On the plateau the
+plain method is a little low, because it forces the kernel's negative tail to zero.
 """
 
 import numpy as np

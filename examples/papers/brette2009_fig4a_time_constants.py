@@ -2,6 +2,8 @@
 
 The cell (50 MΩ, 20 ms) and the electrode (80 MΩ, one RC stage) are the chapter's. It finds an error
 under 10% for τe/τm under 9%. The automatic method fits the circuit, and has no such bias.
+
+Above 10% the chapter's method degrades seriously.
 """
 
 import numpy as np

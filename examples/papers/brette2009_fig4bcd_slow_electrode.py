@@ -3,6 +3,9 @@
 As in the chapter, the electrode has four RC stages, 55 MΩ and 0.8 ms, about a tenth of τm. The
 spiking cell and the conductances are ours. Every mode gets the same frozen conductance noise, and
 is judged against the same cell under an ideal second electrode.
+
+The chapter finds 49.4 MΩ. Its AEC is good below threshold and filters the spikes. Its bridge
+oscillates, and its discontinuous mode gives no meaningful signal or, when faster, oscillates.
 """
 
 import warnings

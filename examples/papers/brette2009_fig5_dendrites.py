@@ -3,6 +3,9 @@
 NEURON simulates the cell and the electrode (80 MΩ, 0.1 ms), so nothing here rests on the virtual
 rig. The first cell has about the chapter's input resistance. The last has thin dendrites on a small
 soma, where the papers' method is over 20% high. See `_neuron_cell.py`.
+
+The chapter's cell has 57.8 MΩ. It finds an Re of 81 MΩ, 82.6 MΩ if the cell fires, and at most a
+few MΩ too much at 280 Ω·cm. It does not try the last cell. This needs the `validation` extra.
 """
 
 import numpy as np

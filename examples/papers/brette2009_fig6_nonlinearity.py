@@ -2,6 +2,9 @@
 nonlinearity λ, which leaves an error of λ I² = λ (ΔV / Rm)² and does not follow brief currents.
 
 The middle electrode is the chapter's worked example: 2 MΩ/nA on a cell of 60 MΩ.
+
+For it the chapter gives an error of 0.5 mV at 30 mV. Under a spike's brief current its Re changes
+by less than 1 MΩ. That is no test here, since the virtual nonlinearity is slow by construction.
 """
 
 import numpy as np

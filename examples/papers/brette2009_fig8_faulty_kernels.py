@@ -1,6 +1,10 @@
 """Brette et al. (2009), Fig. 8: what typical faults do to a kernel, and the finding for each.
 
 In the chapter's panel b a real-time program falls behind; here the acquisition loses samples.
+
+In the chapter a bridge gives a strange shape that sums to about zero (a), and falling behind a
+kernel of noise (b). A tail that starts too early does not reach zero (c), too much neutralisation
+rings (d), and a fast nonlinearity makes the kernels at 0.5 and 1.5 nA differ (e, f).
 """
 
 import numpy as np

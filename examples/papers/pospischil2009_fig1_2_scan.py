@@ -2,6 +2,10 @@
 
 The means and the excitatory SD come out well everywhere. The inhibitory SD is lost where the
 inhibitory current is small beside the leak current.
+
+In the paper, gi0 is over 5% off only where excitation is several times inhibition, and σi is
+reliable from 1.5 to 2 times the leak current on. It averages ten traces of 0.25 s, where each point
+here is one of 2.5 s. Its stray estimates of σi = 0 under strong input do not occur here.
 """
 
 import numpy as np

@@ -2,6 +2,11 @@
 
 A few microvolts inflate the SDs from the paper's likelihood. Smoothing trades that for a bias.
 The default method, which fits the noise too, needs neither.
+
+In the paper, 10 µV makes ge0 high, gi0 low and the SDs high by up to almost 500%. That is at its
+lowest conductances; where the best fit would need a negative one, `estimate_conductances` refuses.
+Smoothing with an SD of one sample makes the paper's errors much smaller. Here it also takes much of
+σe from a clean trace, of which the paper warns only for more smoothing.
 """
 
 import numpy as np

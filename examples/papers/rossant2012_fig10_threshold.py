@@ -2,6 +2,10 @@
 
 The potential at the moment that the cell crosses its threshold is that threshold. The compensated
 trace shows it, and the raw trace does not.
+
+The paper leaves out two constants of the threshold, and the spike's shape; `_cells.py` gives ours.
+Only a simulation knows the moments of crossing. `spike_thresholds` finds onsets by dV/dt, which is
+another quantity.
 """
 
 import numpy as np

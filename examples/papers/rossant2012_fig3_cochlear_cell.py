@@ -1,6 +1,11 @@
 """Rossant et al. 2012, Fig. 3: the calibration-free fit on a Rothman-Manis type I-c cell.
 
 A linear model finds the electrode in front of a very nonlinear cell, if p is below 2.
+
+For 500 MΩ and 0.1 ms the paper finds 480 MΩ and 0.1 ms, and it is best at p ≤ 0.5. It fits the
+residual, where `fit_electrode` fits the residual's changes. The cell's slow currents then count for
+little, so p = 1 does nearly as well. The paper gives no amplitudes, so the currents are scaled to
+its firing rates.
 """
 
 import numpy as np

@@ -1,6 +1,10 @@
 """Rossant et al. 2012, Fig. 9: the fit on a cell with a dendrite, behind 200 MOhm and 0.2 ms.
 
 A model without a dendrite still compensates well. One with a dendrite finds Re more closely.
+
+The paper finds 171 MΩ without the dendrite and 192 MΩ with it. Without it ours is high instead, as
+the fast part of the soma's response passes for electrode. By how much depends on the cell's area,
+which the paper does not give. Ours has 2,000 µm².
 """
 
 from _cells import DT, PYRAMIDAL, between_spikes, record

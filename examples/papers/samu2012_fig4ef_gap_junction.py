@@ -3,6 +3,9 @@
 The paper's AEC holds at 500 and 1000 nS. Its bridge balance rings at 500 nS and fails at 600, on
 an amplifier whose bridge circuit lags. Ours subtracts a plain resistance, and fails near 1/Re.
 The circuit is that of `samu2012_fig4ad_parameter_map.py`; the spikes' shape is ours.
+
+At 500 nS the paper's artefact is about ten times the response, and its AEC does not differ
+significantly from a second electrode.
 """
 
 import numpy as np

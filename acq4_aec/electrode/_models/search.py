@@ -28,7 +28,7 @@ def search(data: Likelihood, knowledge: Knowledge, cells: Sequence[Any]) -> list
     fits: list[Fit] = []
     # For each model, the best evidence that it has reached or was started from.
     reached: dict[tuple[Structure, int], float] = {}
-    restarted = set()
+    restarted: set[Any] = set()
     trials = list(_openings(data, knowledge, cells))
     for _ in range(1 + _ROUNDS):
         starts = [Start(each, knowledge.prior(*_key(each, data))) for each in trials]
@@ -53,6 +53,10 @@ def search(data: Likelihood, knowledge: Knowledge, cells: Sequence[Any]) -> list
                     trials += _unusual_leads(parent.network, data, knowledge)
                 if not parent.describes_data:
                     trials += _near_oscillation(parent.network, data, knowledge)
+        filtered = [fit for fit in fits if fit.model.command_filter and fit.evidence > bar - _RIVAL]
+        if filtered and "swapped" not in restarted:
+            restarted.add("swapped")
+            trials.append(_swapped(max(filtered, key=lambda fit: fit.evidence).network))
         if not trials:
             break
     return fits
@@ -63,12 +67,15 @@ def _distinct(fits: list[Fit]) -> list[Fit]:
     kept: dict[tuple[Structure, int], list[Fit]] = {}
     for fit in sorted(fits, key=lambda fit: -fit.evidence):
         others = kept.setdefault((fit.model, fit.prior.tick), [])
-        if all(
-            abs(fit.resistance - other.resistance) > 2 * other.error + 0.1 * abs(other.resistance)
-            for other in others
-        ):
+        if all(abs(fit.resistance - other.resistance) > _reach(other) for other in others):
             others.append(fit)
     return [fit for optima in kept.values() for fit in optima]
+
+
+def _reach(fit: Fit) -> float:
+    """How far from an optimum (Ω) a try at it may have stopped."""
+    size = abs(fit.resistance)
+    return 2 * fit.error + min(0.1 * size, 0.01 * size + 5 * fit.error)
 
 
 def _restarts(parent: Network, data: Likelihood, knowledge: Knowledge) -> Iterator[Network]:
@@ -249,11 +256,19 @@ def _neighbours(
             continue
         yield Network(model, values)
         if model.command_filter and not old.command_filter:
-            # Two lags in a row can trade places: what passed for the pipette may be the filter.
-            swapped = values.copy()
-            swapped[at.COMMAND] = math.log(min(parent.electrode_tau, 5e-5))
-            swapped[at.CAPACITANCES][: model.sections] -= 1
-            yield Network(model, swapped)
+            yield _swapped(Network(model, values))
+
+
+def _swapped(network: Network) -> Network:
+    """Two lags in a row can trade places: what passed for the pipette may be the command filter."""
+    values, sizes, n = network.values.copy(), network.sizes, network.model.sections
+    values[at.COMMAND] = math.log(min(network.electrode_tau, 5e-5))
+    share = min(sizes[at.COMMAND] / network.electrode_tau, 0.5)
+    values[at.CAPACITANCES][:n] += math.log(share)
+    if network.model.cell != "none":
+        moved = (1 - share) * sizes[at.CAPACITANCES].sum()
+        values[at.SOMA] = math.log(sizes[at.SOMA] + min(moved, sizes[at.SOMA]))
+    return Network(network.model, values)
 
 
 def _behind_multiclamp(parent: Network, led: Network) -> Iterator[Network]:

@@ -190,6 +190,9 @@ class Recording:
     def plot(self) -> Figure:
         """Draw voltage and current against time, and return the matplotlib figure.
 
+        A trace of over 100,000 samples is drawn as the minima and maxima of short stretches. To see
+        single samples, plot a shorter recording.
+
         Returns
         -------
         matplotlib.figure.Figure

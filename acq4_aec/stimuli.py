@@ -119,6 +119,10 @@ def synaptic_noise(
     ndarray
         The current (A), one value for each tick.
 
+    Notes
+    -----
+    The defaults are the paper's. It gives no SD for the noise.
+
     References
     ----------
     .. [1] Rossant et al. (2012). A calibration-free electrode compensation method. Journal of
@@ -176,6 +180,11 @@ def synaptic_barrage(
     -------
     ndarray
         The current (A), one value for each tick.
+
+    Notes
+    -----
+    Time constants and synchrony default to the paper's values. It gives no background rates or
+    unitary sizes, so those defaults are this package's.
 
     References
     ----------

@@ -1,4 +1,8 @@
-"""Reading an ACQ4 config without running it, and remembering where each entry stands."""
+"""Reading an ACQ4 config without running it, and remembering where each entry stands.
+
+``readConfigFile(...)`` is followed where the file's name is made of strings, `configpath`,
+`hostname` and `username`. Devices that come from any other expression need their edits by hand.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,9 @@
-"""The analyses of one stored sweep: when each applies, and what it gives."""
+"""The analyses of one stored sweep: when each applies, and what it gives.
+
+A raw sweep is analysed through the newest fit beside it that has the same raw trace. A measured
+resting potential is corrected for a run's junction potential, and a typed one is not. Of a run with
+several cells, all but the first get only their spikes.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,7 @@
-"""The recordings in a folder, where their results go, and the job that fits one of them."""
+"""The recordings in a folder, where their results go, and the job that fits one of them.
+
+Results and calibrations of this package are known by their content, and are never taken as inputs.
+"""
 
 from __future__ import annotations
 

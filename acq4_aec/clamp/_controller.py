@@ -120,6 +120,34 @@ class Controller:
     seeds : dict
         The seed of each mechanism that uses chance, and of the tracking probe, in this sweep.
 
+    Notes
+    -----
+    A trip gives every cell its holding current until `reset`. Besides the limits above, it follows
+    an input or a time step that is not finite, equations that give no finite value or never end, a
+    tracked electrode that leaves its range, and these two:
+
+    - A wrong input. An answer to the current that looks like another gain or a bridge raises a
+      doubt, and so does a current that should be taking the cell beyond -120 or +40 mV. The loop
+      then adds a pulse worth 30 times the noise. If that fails, or the cell is at risk, it pauses
+      at the holding current, and trips when two more fail alike. A made-up voltage that is given to
+      `step` trips only if its current would put a cell at risk.
+    - Oscillation, after seven half-cycles in which the current makes the reading and the reading
+      makes the current. Spikes, hum and the cell's rhythms do not count, and swings under 4 mV
+      count only at the limit.
+
+    After a jump of over 30 mV to below -120 mV, above +70 mV or the input's rail, the loop keeps
+    its last current until the reading is back: for up to 3 ms, and a third of the time. It takes
+    the holding current instead if the reading is not recovering, or the cell would be at risk. The
+    stored potential keeps the artefact.
+
+    Tracking takes a calibration that keeps no circuit (of version 1, or by the tail method) as one
+    resistor and one capacitor, and refuses it if its kernel is over 5% from theirs. The probe is in
+    the stored current and the raw trace.
+
+    New equations compile once in each process. With other values, building a controller is mostly
+    the check of its `margins`, which grows with the protocol's length. It takes up to 500
+    mechanisms, nested up to 50 deep.
+
     References
     ----------
     .. [1] Brette et al. (2009). Dynamic clamp with high-resistance electrodes using active
@@ -423,6 +451,10 @@ class Controller:
 
     def check_values(self, duration: float | None = None) -> list[str]:
         """Look for slips of unit, in a sweep of `duration` (s) if that is known.
+
+        Likely slips are times in milliseconds, such as ``tau_e=2.7`` or a `start` beyond the sweep.
+        Certain ones are such as ``Current(200e-9)``, or ``E=-75`` in an equation. Without a
+        `duration`, only a current of 20 times the limit is refused.
 
         Returns
         -------

@@ -74,6 +74,17 @@ class ClampRun:
         "values", whether it was switched "on" or off (or None), and the "ramp" (s).
     channels : mapping
         The board's other channels by name, in volts at the board, or 0 and 1 for a digital line.
+
+    Notes
+    -----
+    A conductance at sample n gives the current at n + 1. A `Loop` adds these to `timing`:
+
+    - "mode", "board", "start_time": the timing mode, the wiring, and the Unix time of the start.
+    - "cycle_mean", "cycle_median", "cycle_99", "cycle_max": from a read to its write (s).
+    - "shifted_samples", "shifts": the samples whose current began early or late because of a stall,
+      and by how much (s).
+    - "priority_raised": whether the system let the loop run ahead of ordinary programs.
+    - "ending": see `Loop`. It is "unfinished" in what a crash left.
     """
 
     times: Array
@@ -319,6 +330,9 @@ class ClampRun:
 
         Only what the protocol drives can show this, such as an onset or conductance noise. A run
         that has none, or that tracked its electrodes, gives no finding.
+
+        The finding ``electrode_changed`` means a conductance that was over 10% off, or a voltage
+        clamp over 2 mV. It looks at eight stretches of 0.5 s, in the first six million samples.
 
         Returns
         -------

@@ -91,6 +91,27 @@ def read(
         was stopped early is trimmed, or something had to be assumed. The messages are also in
         ``.provenance["warnings"]``.
 
+    Notes
+    -----
+    - ABF: a recorded current is preferred, and ``current_channel="Cmd 0"`` chooses the command.
+      That is rebuilt from the holding level, the epochs, and user lists of levels or durations.
+      Alternating outputs, other lists and files from before ABF 1.6 need a recorded current or
+      `current`. A stimulus file is taken to start with the sweep. Of several voltage inputs, one in
+      mV is preferred to one in V, and then the only one that leaves zero by over 2 mV.
+    - NWB: conversion, offset and ``bias_current`` are applied, and ``bridge_balance`` and
+      ``capacitance_compensation`` become the signal path. A response and a stimulus of equal length
+      that start at different times are shifted only if the data agree.
+    - ACQ4: without a ``command`` the current is the holding current, and in I=0 it is zero. A
+      MultiClamp sweep taken without ``recordState`` has only an old reading of neutralisation and
+      bridge, so they count as unknown. MetaArray files from before HDF5 are refused.
+    - NumPy: time runs along the longer axis. The voltage may also be named ``v``, ``vm`` or
+      ``trace``, and the current ``i``, ``command`` or ``stimulus``. ``holding`` is optional.
+    - Text: fields are divided by commas, semicolons, tabs, bars or spaces. Titles, closing lines,
+      row numbers, remarks and rows that begin with # are skipped. A unit may be written as in ``Vm
+      (mV)``, ``Vm/mV`` or ``Vm_mV``, or in a row of its own, and a title may give the rate. Refused
+      are a cell that is missing or not a number, uneven times, times with no unit and a step of
+      0.001 or more, and commas that could be read in two ways.
+
     Examples
     --------
     >>> import acq4_aec as aec

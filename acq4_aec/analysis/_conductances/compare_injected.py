@@ -1,4 +1,9 @@
-"""Injected conductance noise beside what VmT recovers of it from the potential alone."""
+"""Injected conductance noise beside what VmT recovers of it from the potential alone.
+
+The injected values are the mean and SD of what the loop applied over the stretches that were
+fitted. A constant `Conductance` beside the noise counts as leak, and a constant `Current` as
+holding. Where the total is taken from the run, only its division into ge0 and gi0 is tested.
+"""
 
 from __future__ import annotations
 

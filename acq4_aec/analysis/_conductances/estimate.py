@@ -90,6 +90,43 @@ def estimate_conductances(
     AECError
         If the trace is too short, mostly spikes, or at odds with `cell`. See its ``.findings``.
 
+    Notes
+    -----
+    "kalman" runs an extended Kalman filter over the potential and both conductances, on averages of
+    0.3 ms. A slow filter gets longer blocks, and a trace without noise is fitted sample by sample.
+    "paper" takes Euler steps and no noise. Its smoothing removes signal along with noise, so use it
+    only to compare with published results.
+
+    Cutting out only the rises that end in a spike would bias σi. So where spikes start from a
+    depolarised level, every point above that level is left unscored. Active currents between spikes
+    count as synaptic. A cell with dendrites that is given as one compartment makes σe too high and
+    σi too low, by about a third on the virtual pyramidal cell.
+
+    In a dynamic-clamp sweep the recorded current is the synaptic one. If the sweep is not marked as
+    such, give its holding current as `current`. With ``current="recorded"`` the whole current is
+    taken as known, and the estimate is of the cell's own input.
+
+    The codes of a refusal:
+
+    - ``too_short``: under 0.2 s, or ten synaptic time constants, is left.
+    - ``mostly_spikes``: under 40% of the trace is left.
+    - ``inconsistent``: the cell would need a negative conductance, its time constant is 2.5 times
+      off, or the likelihood has no maximum.
+    - ``current_explains_voltage``: the recorded current leaves no synaptic input.
+    - ``uncompensated``: the voltage follows changes of the current through over 3 MΩ.
+    - ``no_fluctuations``: nothing shows above the noise, and `input_resistance` is not given.
+    - ``flat``, ``clipped``, ``highpass``, ``low_bandwidth``: the signal cannot carry the answer.
+
+    The codes of a warning:
+
+    - ``weak_inhibition``: the inhibitory current is under twice the leak's, so σi is unreliable.
+    - ``collapsed``: an estimate cannot be told from zero.
+    - ``time_constant_mismatch``: the trace is over 30% from capacitance times input resistance.
+    - ``uncertain_total``: the interval of an estimated total spans a factor of two.
+    - ``poor_fit``, ``hum``, ``unsteady``: the errors are not white, hold a line, or change in size.
+    - ``spiking``: spikes were cut out. It is only "info" if that took under 15% of the trace.
+    - ``tripped``: the dynamic clamp stopped during the sweep.
+
     References
     ----------
     .. [1] Pospischil et al. (2009). Extracting synaptic conductances from single membrane potential

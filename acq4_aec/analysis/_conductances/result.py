@@ -76,6 +76,11 @@ class ConductanceEstimate:
     findings : tuple of Finding
     recording : Recording or None
         None if the result was loaded without it.
+
+    Notes
+    -----
+    The intervals of σe and σi allow for not knowing what happens within one sample, so that of σe
+    is on the wide side. In a firing cell all of them are too narrow.
     """
 
     ge0: float

@@ -115,6 +115,33 @@ def detect_spikes(
     Spikes
         Their times and peaks, and how well they stand apart from other peaks.
 
+    Notes
+    -----
+    The histogram of peaks has two modes, spikes and the rest. Any histogram can be split, so the
+    upper mode starts from peaks that no passive response to the current explains, that stand clear
+    of noise and hum, and that within 3 ms rise by:
+
+    - 15 mV, lose half of it in 1 ms, and pass -40 mV or the trace's median + 25 mV; or
+    - 15 mV, lose half of it in 3 ms, and pass -30 mV or the median + 42 mV; or
+    - 35 mV, lose half of it in 15 ms, and pass -15 mV or the median + 65 mV.
+
+    Smaller peaks join them if they lie above the histogram's valley and are half as tall, or
+    continue a burst. Spikes down to 5 mV count if they are alike, brief, and fall back to where
+    they began. So does the reset of an integrate-and-fire model: a climb that ends in a fall of 8
+    mV within 0.3 ms, while the current does not fall. In a raw trace the end of a ramp of current
+    looks the same, so give the true current.
+
+    On a raw trace, spikes inside an artefact of several hundred millivolts are missed, and the
+    count is wrong if the voltage lags the current by over 0.8 ms. A raw trace under steps alone is
+    not always recognised as raw.
+
+    The codes of the findings:
+
+    - ``uncompensated``: over 5 mV, and over 2 MΩ, follows the current within about a millisecond.
+    - ``modes_overlap``: no gap divides the modes, and hits are under 95% or false alarms over 1%.
+    - ``glitches``: peaks were left out as too sudden, or far narrower or lower than the spikes.
+    - ``small_spikes``, ``possible_spikes``: small peaks were counted, or were not. See the plot.
+
     References
     ----------
     .. [1] Rossant et al. (2012). A calibration-free electrode compensation method. Journal of

@@ -101,6 +101,13 @@ def quality_coefficient(
     SpikeQuality
         Its `coefficient` is near zero when the compensation is right.
 
+    Notes
+    -----
+    It uses no subthreshold response, so it is independent of the calibration and of the fit. It
+    needs a fluctuating current, and five spikes with no other in the 13 ms before. It takes the
+    cell's resistance at the peak as zero, which is least true of small spikes. The findings are
+    ``few_spikes`` (under 20) and ``peaks_follow_current`` (p < 0.01).
+
     References
     ----------
     .. [1] Rossant et al. (2012). A calibration-free electrode compensation method. Journal of

@@ -80,6 +80,8 @@ def spike_reliability(
     An event is a moment at which at least half of the trials, and at least two, fire within
     `window` (s) on either side. Each trial gives an event one spike at most.
 
+    The finding ``not_frozen`` says that the trials' currents hardly correlate.
+
     Parameters
     ----------
     trials : iterable of Recording or Spikes

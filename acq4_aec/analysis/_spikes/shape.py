@@ -195,6 +195,11 @@ def spike_thresholds(
     SpikeThresholds
         A threshold (V) and a slope (V/s) for each spike, and their regression.
 
+    Notes
+    -----
+    The findings are ``onset_missed`` (spikes that never reach the level), ``early_onset`` (the
+    stimulus alone exceeds it) and ``noisy_onset`` (the noise does).
+
     References
     ----------
     .. [1] Brette et al. (2008). High-resolution intracellular recordings using a real-time

@@ -59,6 +59,12 @@ def check_against_theory(
     NoCheckError
         If no check applies. Its message says why.
 
+    Notes
+    -----
+    With the calibration's membrane, agreement shows only that the rig behaves as it was calibrated.
+    For an independent test, give a cell that was measured in another way. A run that tripped has no
+    check.
+
     References
     ----------
     .. [1] Brette et al. (2008). High-resolution intracellular recordings using a real-time

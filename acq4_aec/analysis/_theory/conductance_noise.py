@@ -102,6 +102,24 @@ def check_conductance_noise(
     TheoryCheck
         Each quantity as measured and as predicted, and whether they all agree.
 
+    Notes
+    -----
+    With ``G = leak + ge0 + gi0``, ``τ0 = C / G`` and sums over excitation and inhibition, a
+    continuous loop gives:
+
+        mean = (leak rest + Σ w E + holding) / (leak + Σ w),  w = g0 - σ² τ / (G (τ + τ0))
+        SD²  = Σ (σ (E - mean) / G)² τ / (τ + τ0)
+        S(f) = Σ 4 σ² τ (E - mean)² / (G² (1 + ω² τ²) (1 + ω² τ0²))
+
+    The check puts ``|H / (1 + (ge0 + gi0) H / z)|²`` for the cell's factor in S, with the H of
+    `SignalChain` and 1/z for the latency, and integrates that for the SD. Conductances that are cut
+    off at zero enter with their altered moments. The allowed differences are:
+
+    - ``mean``, ``sd``: 1 mV and 12%, plus three standard errors; more for strong fluctuations.
+    - ``spectrum``: 2 dB; and ``template``, the same shape with both amplitudes fitted: 1.5 dB.
+    - ``exponent``, from 100 Hz up to the noise if that is an octave: 0.4, or more for a short
+      range.
+
     References
     ----------
     .. [1] Brette et al. (2008). High-resolution intracellular recordings using a real-time

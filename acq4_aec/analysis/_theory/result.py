@@ -83,6 +83,23 @@ class TheoryCheck:
         The cell, stimulus and signal chain that the prediction used, as built-in values.
     curves : mapping
         The arrays that `plot` draws, in SI units.
+
+    Notes
+    -----
+    The spectra are sensitive. A resistance δ left in the trace multiplies the power by about ``1 +
+    (2π f δ C)²``: tenfold at 500 Hz for 3 MΩ on 330 pF. Dendrites have a like effect, so take the
+    cell from the calibration, which has them.
+
+    The codes of the findings:
+
+    - ``spiking``: spikes were cut out. If they leave under half of the sweep, there is no check.
+    - ``noisy``: noise or oscillation exceeds the predicted response, and the check fails.
+    - ``uncompensated``: part of the trace follows the current too fast for a membrane.
+    - ``rounded``: the wave is too fast to draw corners, so the tilt is not judged.
+    - ``strong_noise``: the conductance's SD is over 30% of the total, so the prediction is rough.
+    - ``electrode_assumed``: no `chain` was given.
+    - ``one_compartment``: the check failed on a cell without dendrites, which may be the only
+      fault.
     """
 
     kind: str

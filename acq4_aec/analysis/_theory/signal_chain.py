@@ -44,6 +44,13 @@ class SignalChain:
         Lag of the reading, besides the filter's own (s).
     lead : float
         By how much the amplifier's current leads its command (s), as a MultiClamp's does.
+
+    Notes
+    -----
+    The checks predict with H: the cell's impedance times ``(1 + s lead) / (1 + s electrode_tau)``,
+    behind the filter and the delay, sampled exactly for a current that is held over each tick. The
+    pipette's capacitance counts as the cell's. Recording noise is estimated from the sweep, and
+    added to each prediction.
     """
 
     electrode_tau: float = 0.0

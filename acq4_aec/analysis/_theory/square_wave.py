@@ -80,6 +80,17 @@ def check_square_wave(
     TheoryCheck
         Each quantity as measured and as predicted, and whether they all agree.
 
+    Notes
+    -----
+    V(t + T/4) against V(t) is a square. With ``τ = C / (leak + g)``, ``x = T / (4 τ)`` and ``A = g
+    (Ee - Ei) / (2 (leak + g))``, its side is ``A sqrt(2 (tanh² x + (1 - sech x)²))``. Its tilt is
+    ``atan(exp(-x))``: 0° for a square response, and 45° for a triangular one. A sampled loop rounds
+    the corners, so the prediction runs that loop. The allowed differences are:
+
+    - ``side``, ``tilt``: 20% and 6°.
+    - ``distance``, the mean of the points from their square: 30%, plus 2% of the side.
+    - ``centre``: 2 mV, plus 10% of the shift from rest.
+
     References
     ----------
     .. [1] Brette et al. (2008). High-resolution intracellular recordings using a real-time

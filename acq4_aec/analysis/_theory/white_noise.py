@@ -49,6 +49,16 @@ def check_white_noise(
     TheoryCheck
         Each quantity as measured and as predicted, and whether they all agree.
 
+    Notes
+    -----
+    The potential is Gaussian around ``rest + Rm mean(I)``, and its spectrum is the current's times
+    ``|H|²`` (see `SignalChain`). Unfiltered, its SD is ``Rm σI sqrt((1 - λ) / (1 + λ))``, where ``λ
+    = exp(-dt / τm)``. The allowed differences are:
+
+    - ``mean``: 2 mV, plus 10% of the shift from rest.
+    - ``sd``, ``skewness``: 12% and 0.3, each plus three standard errors.
+    - ``spectrum``: 2 dB RMS, over bands of a third of an octave or more, up to 1 kHz.
+
     References
     ----------
     .. [1] Brette et al. (2008). High-resolution intracellular recordings using a real-time

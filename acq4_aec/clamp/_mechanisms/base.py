@@ -94,6 +94,15 @@ class Mechanism:
         The kind injects nothing, and gives a presynaptic potential to others.
     OUTPUT : str
         The unit of what it gives as another's parameter; "" if it gives nothing, or does not say.
+
+    Notes
+    -----
+    Noise is drawn on the nominal ticks, so frozen noise keeps its course through jitter and missed
+    ticks. Two mechanisms of one kind with the same seed get the same noise. A choice, such as a
+    pattern, cannot follow a `Schedule`: use two mechanisms with `start` and `stop`.
+
+    Only the mechanisms in a controller's list inject current. One that is only another's parameter
+    just gives its value: a source its potential, a synapse its conductance, `STDP` its weight.
     """
 
     PARAMETERS: ClassVar[tuple[Parameter, ...]] = ()

@@ -28,6 +28,16 @@ class VoltageClamp(Model):
     meets the current limit too, so neither a step nor the limit winds the integral up.
     What is left at None comes from the calibration.
 
+    The gain starts at 35% of the largest stable conductance, or less if it would amplify noise to
+    the current limit or respond in under 0.2 ms. It is lowered until the loop stays 0.5 from -1 on
+    Nyquist's plot, so a slow electrode gives a slower clamp and not a ringing one. Gains that you
+    give are refused if they would oscillate. The run's conductance shows the gain.
+
+    The membrane follows with a time constant of about capacitance over gain. A cell that is held
+    near its threshold still fires, so block sodium channels. A step first asks for its size times
+    the gain, and that current times Re must fit the amplifier's input range. The loop oscillates
+    once Re has fallen by about 1 / `gain`, so track a drifting electrode or lower the gain.
+
     Source: a Smith predictor around proportional and integral control. The tuning is this package's
     own.
     """

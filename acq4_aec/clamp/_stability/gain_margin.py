@@ -49,6 +49,17 @@ class Margin:
     error : float
         `Calibration.conductance_error` of the total at its largest, of either sign. It is zero
         under a `VoltageClamp`.
+
+    Notes
+    -----
+    The imposed activity is, from -90 mV and every 100 ms, three spikes at 200 Hz and 10 ms at 0 mV.
+    It opens transient channels, and drives synapses from real cells. A coupling between two cells
+    counts twice, and an `STDP` weight counts at its upper bound.
+
+    A negative total counts if it lasts long enough for a disturbance to grow sevenfold. A
+    "possible" runaway only warns, since the cell may have the current that is subtracted; a
+    "certain" one is a `StabilityError`. A regenerative current, such as persistent sodium or NMDA,
+    stops by itself and is neither. A negative coupling between two cells is not judged.
     """
 
     peak: float

@@ -1,4 +1,9 @@
-"""Calibrating a live electrode: a weak probe chooses the amplitude, then noise is injected."""
+"""Calibrating a live electrode: a weak probe chooses the amplitude, then noise is injected.
+
+Probes of 0.2 s grow from ±20 pA until the membrane's response would have an SD of 0.7 mV, a
+converter would come near its limit, or the noise reaches ±0.5 nA. Where synaptic noise hides the
+response, a probe is repeated.
+"""
 
 from __future__ import annotations
 

@@ -67,6 +67,24 @@ def calibrate(
     CalibrationError
         If no kernel can be trusted. Its `findings` say why, and what to do.
 
+    Notes
+    -----
+    "tail" and "plain" come out low by the ratio of the pipette's capacitance to the cell's. They
+    force to zero the small negative tail that the kernel has because the two charge together. A
+    voltage that was filtered digitally near half its sampling rate may be refused.
+
+    The manual's troubleshooting page gives the remedy for each finding. These are their limits:
+
+    - ``too_short``: under 0.1 s or 500 samples.
+    - ``clipped``: samples on a limit are left out. Above 5% it is an error.
+    - ``spiking``: up to 5 ms before each spike and 20 ms after are left out. Above 70% of the
+      recording it is a warning, and above 85% an error.
+    - ``weak_stimulus``: also where noise alone leaves Re uncertain by over 5%.
+    - ``electrode_changed``: Re moved by over 4% during the recording, or τe changed.
+    - ``nonlinear``: over 1% of the electrode's response follows the square or cube of the current.
+    - ``mains_hum``, ``coarse_resolution``, ``channel_delay``: met and allowed for. The last is a
+      warning where a filtered current monitor distorts the kernel.
+
     References
     ----------
     .. [1] Brette et al. (2008). High-resolution intracellular recordings using a real-time

@@ -1,4 +1,9 @@
-"""The calibrations of one electrode over an experiment, and doubts about the active one."""
+"""The calibrations of one electrode over an experiment, and doubts about the active one.
+
+Two calibrations of one electrode may differ by their uncertainty. So a change is measured by
+comparing each noise with the kernel before it, which needs the same cell, rate and settings, and a
+step of under 25%.
+"""
 
 from __future__ import annotations
 

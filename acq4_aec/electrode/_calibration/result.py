@@ -225,7 +225,11 @@ class Calibration:
     def max_conductance(self, *, compensation: str = "aec", latency: int = 1) -> float:
         """Return the largest constant conductance that a dynamic clamp can hold (S).
 
-        It is 85% of the gain margin of what compensation leaves of the measured kernel.
+        It is 85% of the gain margin of what compensation leaves of the measured kernel, and holds
+        only for the electrode as it was calibrated. At 500 nS, a fall of 4% in 70 MΩ makes the
+        loop oscillate. A calibration from `fit_electrode` has a circuit's kernel, so its limit
+        also allows for an error in Re of several times its uncertainty, and at least 1%. That is a
+        caution and not a bound: calibrate with noise for large conductances.
 
         Parameters
         ----------
@@ -255,8 +259,9 @@ class Calibration:
     def resample(self, dt: float) -> Calibration:
         """Return this calibration converted to another sampling interval (s).
 
-        The result says so in its findings. Conversion to a higher rate is refused where the
-        measurement does not determine it.
+        The result says so in its findings. It is exact for a multiple of the present interval.
+        Otherwise the fitted circuit fills in between the samples, and a higher rate is refused
+        where the measurement does not determine it.
 
         Returns
         -------
@@ -282,7 +287,9 @@ class Calibration:
 
     @staticmethod
     def load(path: str | PathLike[str]) -> Calibration:
-        """Read a saved calibration, or the one that a compensated sweep carries.
+        """Read a saved calibration, or the one that a compensated sweep or a run carries.
+
+        The sweep may be in any format that `write` gives, but for .npy.
 
         Returns
         -------

@@ -36,6 +36,17 @@ class CircuitModel(FitModel):
     **parameters : float
         A starting value for every other name. A positive one stays positive. For those called
         ``Re``, ``tau_e``, ``Rm`` and ``tau_m``, values found in the data are tried as well.
+
+    Notes
+    -----
+    Start each parameter within a factor of about four. A constant offset of the voltage is not
+    fitted, so give the resting potential and fix it. States whose names begin with ``V`` settle
+    from -65 mV and the others from zero, unless ``x(0) = ...`` says otherwise. Such a model fits at
+    about real time, or slower. An RC electrode in an RC cell is:
+
+        dV/dt = Re * (I - Ie) / tau_e
+        dVm/dt = (rest - Vm + Rm * Ie) / tau_m
+        Ie = (V - Vm) / Re
     """
 
     name = "custom"

@@ -80,6 +80,22 @@ def fit_electrode(
     CalibrationError
         If the electrode cannot be told from the cell, as when the bridge was balanced.
 
+    Notes
+    -----
+    One kernel is measured on the most telling parts of the recording, without spikes: of steps,
+    from 25 ms before each edge to 60 ms after. Each window then fits four factors, on the pipette's
+    resistance and capacitance and on the cell's size and time constant. Under steps the electrode
+    is fitted only within 4 ms of the edges. The windows share one electrode unless one departs from
+    it by four standard errors, which gives the finding ``electrode_changed``.
+
+    The error is taken on changes of the residual over 0.2 ms (1 ms for steps), so what the cell
+    does slowly on its own drops out. A window that has no stimulus, or contradicts the others, is
+    compensated with the nearest one that is determined.
+
+    A `model` that you choose is fitted behind the amplifier that "auto" found. Simple circuits
+    count dendrites as electrode, so the distance from "auto" is part of the uncertainty, and above
+    5% it gives the finding ``settings_disagree``.
+
     References
     ----------
     .. [1] Rossant et al. (2012). A calibration-free electrode compensation method. Journal of

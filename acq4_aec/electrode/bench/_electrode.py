@@ -104,6 +104,11 @@ def electrode_test(
     ElectrodeTest
         Re at each current (Ω), τe (s), and a verdict.
 
+    Notes
+    -----
+    It fails if Re spreads by over 15% (SD over mean) across the currents. It warns if repeats
+    differ by over 5%, or if τe is over a tenth of τm, or over 1 ms in the bath.
+
     References
     ----------
     .. [1] Samu et al. (2012). Single electrode dynamic clamp with StdpC. Journal of Neuroscience

@@ -106,6 +106,12 @@ def nonlinearity_test(
     NonlinearityTest
         Re at each level (Ω), its `slope` (Ω/A), and a verdict.
 
+    Notes
+    -----
+    A slope λ leaves an error of λ I². It warns if that is over 1 mV at 30 mV from rest (at 0.5 nA
+    in the bath), or cannot be bounded. Kernels are compared to first order, so a change of Re can
+    read up to a fifth low, and a large change of capacitance passes in part for one of resistance.
+
     References
     ----------
     .. [1] Brette et al. (2009). Dynamic clamp with high-resistance electrodes using active
@@ -236,6 +242,10 @@ def amplifier_test(rig: Rig, dt: float, *, duration: float = 1.5, **options: Any
     -------
     AmplifierTest
         Both kernels, their difference, and a verdict.
+
+    Notes
+    -----
+    It warns if the two step responses differ by over 2%.
     """
     bench, duration = Bench(rig, dt, **options), positive("duration", duration)
     strong = bench.amplitude

@@ -82,6 +82,10 @@ def watch_kernel(
     Yields
     ------
     LiveKernel
+
+    Notes
+    -----
+    One overshoot is normal behind a MultiClamp, and does not count as ringing.
     """
     bench, duration = Bench(rig, dt, **options), positive("duration", duration)
 

@@ -96,6 +96,10 @@ def membrane_test(
     CalibrationError
         In the bath, or if the brief noise that measures the electrode gives no kernel.
 
+    Notes
+    -----
+    It warns if the steps scatter by over 20%, or the cell fires.
+
     References
     ----------
     .. [1] Samu et al. (2012). Single electrode dynamic clamp with StdpC. Journal of Neuroscience

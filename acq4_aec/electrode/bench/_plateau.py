@@ -96,6 +96,11 @@ def plateau_map(
     PlateauMap
         Re for each choice (Ω), and which choices agree.
 
+    Notes
+    -----
+    It warns unless a quarter of the choices agree within 2%. With dendrites or a MultiClamp the
+    tail criterion does not hold, so there it never warns.
+
     References
     ----------
     .. [1] Brette et al. (2009). Dynamic clamp with high-resistance electrodes using active

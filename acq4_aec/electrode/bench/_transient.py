@@ -58,6 +58,10 @@ def amplifier_transient(
     -------
     AmplifierTransient
         Its `calibration`, and a verdict.
+
+    Notes
+    -----
+    It fails if dendrites hide the transient, or Re is uncertain by over 3%.
     """
     if not isinstance(options.get("amplifier"), str):
         options["amplifier"] = None

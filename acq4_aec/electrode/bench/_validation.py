@@ -80,6 +80,12 @@ def validate(rig: Rig, calibration: Calibration, **options: Any) -> Validation:
     -------
     Validation
         The sweep raw, with a bridge and with AEC, and the artefact that each leaves (V).
+
+    Notes
+    -----
+    The artefact is the fast part of a trace's departure from the membrane's predicted response, as
+    a robust RMS. If AEC leaves over 10% of the raw one, the finding ``poor_validation`` is a
+    warning, and over 40% an error.
     """
     if not isinstance(calibration, Calibration):
         raise InputError(f"validate takes a Calibration, not {type(calibration).__name__}.")

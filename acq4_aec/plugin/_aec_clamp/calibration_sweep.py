@@ -1,4 +1,8 @@
-"""Analysis of a Task Runner sweep that is a calibration."""
+"""Analysis of a Task Runner sweep that is a calibration.
+
+It ends before the next sweep starts. A failure leaves the active calibration, and the sweep is
+stored with the findings. One that is stopped halfway is discarded.
+"""
 
 from __future__ import annotations
 

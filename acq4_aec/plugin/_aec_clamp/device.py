@@ -52,6 +52,12 @@ class AECClamp(PatchClamp):
     amplifier gave, and ``command`` is the waveform sent. Voltage clamp passes through.
     Test pulses are analysed as if the bridge were balanced at the calibrated resistance.
 
+    A sweep is stored raw, with the reason, if there is no calibration, AEC is off, the settings
+    have changed or compensation fails. The amplifier's own holding current is compensated too, but
+    is not in ``command``. A task may not name both this device and its amplifier, and a test pulse
+    on one stops that on the other. Around a DAQGeneric it takes commands keyed by channel, or
+    ``{'mode': 'IC', 'command': ..., 'holding': ...}``.
+
     Configuration options:
 
     * **clamp** (str, required): the amplifier, defined earlier in the config. A MultiClamp,

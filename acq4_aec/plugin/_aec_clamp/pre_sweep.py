@@ -1,4 +1,8 @@
-"""Measures the electrode with a brief burst, as a task of its own, just before a sweep."""
+"""Measures the electrode with a brief burst, as a task of its own, just before a sweep.
+
+If the burst fails, the sweep has the last kernel and a warning. A sweep that passes through a
+dynamic clamp gets no burst.
+"""
 
 from __future__ import annotations
 

@@ -2,6 +2,10 @@
 
 It holds the devices' locks only to start and to end. In between, tasks take them as usual, and the
 DAQ's `Switchboard` sends their channels here.
+
+After a trip or a failure the current first falls back to the holding level that the run began with,
+and not to a later one. The run also stops if the amplifier reports, from its own panel, another
+mode or gain.
 """
 
 from __future__ import annotations

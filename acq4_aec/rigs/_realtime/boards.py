@@ -191,6 +191,23 @@ class NIBoard:
     monitor : Monitor, optional
     spares : sequence
         Other devices' channels, which ACQ4's `DynamicClamp` fills in.
+
+    Notes
+    -----
+    "hardware_timed" needs a PCI or PXI board with single-point mode. USB and network boards are
+    refused in that mode, and warned of on demand.
+
+    The inputs are converted in turn, 5 µs apart, or less where they would fill half a tick. A
+    calibration that is used at another place in that scan is converted through its circuit, with
+    the finding ``scan_moved``. For a fast pipette it is better to calibrate on the whole board, as
+    in ``loop.calibrate(board, dt, electrode=1)``. Two electrodes, of which the second only records:
+
+        first = Headstage(
+            input=Input(channel="Dev1/ai0", gain=10, terminal="rse"),
+            output=Output(channel="Dev1/ao0", gain=400e-12),
+        )
+        second = Headstage(input=Input(channel="Dev1/ai1", gain=10, terminal="rse"))
+        board = NIBoard([first, second])
     """
 
     headstages: Sequence[Headstage]

@@ -214,6 +214,13 @@ class Cell:
         -------
         Cell
             Its `resistance` and `capacitance` are those of the soma alone.
+
+        Notes
+        -----
+        The soma may be one point, three, a stack or an outline, and is isopotential. A loose piece,
+        a missing parent or a radius of zero is refused, with its line. Channels and synapses sit on
+        the soma, so spikes do not propagate. The potassium current is larger and slower to close
+        than in a compact cell, or the dendrites' charge would fire the soma again.
         """
         from .swc import read_swc  # both are slow to import
         from .tree import reduce_tree

@@ -55,6 +55,11 @@ class DiscontinuousClamp:
         Cycles a second. It need not divide the sampling rate.
     duty : float
         The share of each cycle in which current flows.
+
+    Notes
+    -----
+    An electrode of one stage leaves the resistance ``(Re / duty) (exp(duty x) - 1) / (exp(x) - 1)``
+    in the reading, where ``x = 1 / (frequency τe)``.
     """
 
     rig: VirtualRig

@@ -122,6 +122,8 @@ class Course:
 class Electrode:
     """A pipette: a resistance into the cell, and a capacitance to the bath.
 
+    Drift and nonlinearity never take the resistance below a twentieth of its setting.
+
     Attributes
     ----------
     resistance, capacitance : float
@@ -159,6 +161,9 @@ class Electrode:
 @dataclass(frozen=True, kw_only=True)
 class Amplifier:
     """A current-clamp amplifier with its converters. Voltages are referred to the electrode.
+
+    Neutralisation near the electrode's capacitance rings. Above it the amplifier oscillates and
+    saturates, and with a distributed electrode it does so sooner.
 
     Attributes
     ----------

@@ -50,6 +50,26 @@ class VirtualRig:
     amplifier : Amplifier, optional
     seed : int, optional
         The same seed and the same calls give the same sweeps. By default the noise is fresh.
+
+    Notes
+    -----
+    The presets' cells are passive, and rest at -70 mV unless stated:
+
+    - "sharp": 70 MΩ and 3 pF, on 50 MΩ and 330 pF.
+    - "patch": 15 MΩ and 4 pF, on 200 MΩ and 100 pF.
+    - "pyramidal": 12 MΩ and 3 pF, on a soma of 11 pF with trees; 79 MΩ, 314 pF and 20 ms in all.
+    - "interneuron": 18 MΩ and 3 pF, on a soma of 5 pF with thin trees; 338 MΩ, 32 pF and 10 ms.
+    - "model_cell": 10 MΩ and 4 pF, on 500 MΩ and 33 pF, at 0 mV.
+    - "bath": 70 MΩ and 3 pF, with no cell.
+
+    A sweep starts at the steady state under its holding current, or at threshold if that current
+    would fire the cell. A change to the circuit's structure settles it, even for a sweep that
+    resumes: other `segments`, filter stages or `delay`, or a tree, a current of the cell or the
+    MultiClamp's circuit switched on or off.
+
+    The tests hold linear circuits to their matrix exponential within 1e-5 of the trace's range,
+    trees to NEURON within 1e-3, spike times to an ODE solver within 0.1 ms, and the MultiClamp to
+    two recordings of a model cell within 0.8 MΩ RMS.
     """
 
     PRESETS = tuple(PRESETS)

@@ -23,6 +23,7 @@ plugins:
         python:
           options:
             docstring_style: numpy
+            extensions: [docs/docstrings.py]
             docstring_options: {warnings: false}
             docstring_section_style: list
             heading_level: 3

@@ -139,6 +139,9 @@ def on_page_markdown(markdown, page, **_):
         return markdown
     for suffix in MODULES:
         markdown += f"\n## In full: acq4_aec{suffix}\n"
+        if suffix == ".electrode.bench":  # Its functions refer to it for their shared keywords.
+            words = import_module(f"acq4_aec{suffix}").__doc__
+            markdown += "\n" + re.sub(r"(?m)^(\w.*)\n    ", r"- `\1`: ", words)
         for value in public(suffix).values():
             if not isinstance(value, dict) and not hasattr(value, "EQUATIONS"):
                 markdown += f"\n::: {value.__module__}.{value.__qualname__}\n"

@@ -69,6 +69,8 @@ _REASONS = {
 class Controller:
     """Computes the current to inject from the raw voltage, one tick at a time.
 
+    The settings from `max_current` to `compensation` also take a list, with a value for each cell.
+
     Parameters
     ----------
     mechanisms : Mechanism or iterable of them
@@ -109,8 +111,6 @@ class Controller:
     progress : callable, optional
         Called with a few words and the share done, before each stage of building. It names a
         compilation only if one is needed, and may raise to give up.
-
-    The settings from `max_current` to `compensation` also take a list, with a value for each cell.
 
     Attributes
     ----------

@@ -169,6 +169,8 @@ def fit_file(
     draw: Draw | None = None,
     overwrite: bool = False,
     progress: Progress = silent,
+    tell: Callable[[str], None] | None = None,
+    shared: FitOrRefusal | None = None,
 ) -> FittedFile:
     """Fit a file's sweeps together, or one alone, and write the result and its figure.
 
@@ -186,6 +188,10 @@ def fit_file(
     overwrite : bool
     progress : callable, optional
         It may raise `CancelledError`, and then nothing is written.
+    tell : callable, optional
+        It gets each warning from reading, even if no sweep can be fitted.
+    shared : optional
+        For a file of one sweep, its part in what `fit_together` gave for a sequence.
 
     Raises
     ------
@@ -200,7 +206,10 @@ def fit_file(
     for path in {*paths.values(), *([plot] if plot else [])}:
         check_output(path, overwrite=overwrite, inputs=inputs)
 
-    sweeps = list(_fit_sweeps(reader, numbers, options or FitOptions(), progress))
+    sweeps = list(_fit_sweeps(reader, numbers, options or FitOptions(), progress, shared))
+    if tell:
+        for message in FittedFile(tuple(sweeps)).warnings:
+            tell(message)
     _require_a_fit(sweeps)
 
     stored: dict[Path, list[Recording]] = {}
@@ -218,7 +227,11 @@ def fit_file(
 
 
 def _fit_sweeps(
-    reader: Reader, numbers: Sequence[int], options: FitOptions, progress: Progress
+    reader: Reader,
+    numbers: Sequence[int],
+    options: FitOptions,
+    progress: Progress,
+    given: FitOrRefusal | None,
 ) -> Iterator[FittedSweep]:
     @cache
     def read(number: int) -> Recording:
@@ -228,7 +241,7 @@ def _fit_sweeps(
     for each in each_sweep(
         numbers,
         read,
-        lambda n, sweep, advance: options.apply(sweep, advance, shared.get(n)),
+        lambda n, sweep, advance: options.apply(sweep, advance, shared.get(n, given)),
         progress,
     ):
         if each.result is not None:

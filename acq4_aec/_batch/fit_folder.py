@@ -1,4 +1,4 @@
-"""The recordings in a folder, where their results go, and the job that fits one of them.
+"""The recordings in a folder, where their results go, and the jobs that fit them.
 
 Results and calibrations of this package are known by their content, and are never taken as inputs.
 """
@@ -10,14 +10,17 @@ import os
 import re
 import zipfile
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 from .._errors import FileError
+from .._progress import ShareDone, silent
 from ..io._files import default_suffix, reading
 from ..io._read import Reader
+from ..io._readers.acq4 import NUMBERED
 from ..io._readers.hdf5 import open_hdf5
 from ..io._readers.metaarray import read_metaarray
 from ..io._readers.nwb import MODULE
@@ -25,7 +28,9 @@ from ..io._readers.text import ENTRY_PREFIX
 from ..io._registry import FORMATS
 from ..io._stored import sweep as _sweep
 from ..io._stored.json_codec import from_text
-from .fit_file import Draw, FitOptions, fit_file
+from ..recording import Recording
+from .fit_file import Draw, FitOptions, FitOrRefusal, fit_file, fit_together
+from .pipeline import each_sweep
 
 SUMMARY = "fit_summary.csv"
 _SUMMARIES = re.compile(r"fit_summary(_\d+)?\.csv")
@@ -118,25 +123,66 @@ def is_result(path: Path) -> bool:
     return False
 
 
-def run_job(job: FitJob) -> dict[str, Any]:
-    """Fit one file, and return its summary with a `status`: "done" or "skipped"."""
+def by_electrode(jobs: Iterable[FitJob]) -> list[list[FitJob]]:
+    """Put one clamp's sweeps of an ACQ4 sequence together, and every other file on its own."""
+    groups: dict[tuple[Path, str], list[FitJob]] = {}
+    for job in jobs:
+        path = job.path
+        numbered = path.suffix.lower() == ".ma" and NUMBERED.fullmatch(path.parent.name)
+        groups.setdefault((path.parent.parent, path.name) if numbered else (path, ""), []).append(
+            job
+        )
+    return list(groups.values())
+
+
+def run_group(jobs: Sequence[FitJob]) -> list[dict[str, Any]]:
+    """Fit files that share an electrode. Each one's `status` is "done", "skipped" or "failed"."""
+
+    def read(number: int) -> Recording:
+        job = jobs[number]
+        return Reader(job.path, **job.reading).read(job.sweep or 0).uncompensated()
+
+    @cache
+    def together() -> dict[int, FitOrRefusal]:
+        # Finished files take part too, so that a run which is taken up again agrees with them.
+        numbers = [n for n, job in enumerate(jobs) if not is_result(job.path)]
+        return fit_together(numbers, read, jobs[0].options, silent)[0]
+
+    def work(number: int, job: FitJob, _: ShareDone) -> dict[str, Any]:
+        return _skipped(job) or _fitted(job, together().get(number), told[number].append)
+
+    told: list[list[str]] = [[] for _ in jobs]
+    return [
+        each.result or {"status": "failed", "error": str(each.error), "warnings": told[each.where]}
+        for each in each_sweep(range(len(jobs)), jobs.__getitem__, work, silent)
+    ]
+
+
+def _skipped(job: FitJob) -> dict[str, Any] | None:
     if is_result(job.path):
         return {"status": "skipped", "reason": "It is a result of acq4_aec, not a recording."}
-    reader = Reader(job.path, **job.reading)
     parts = job.output.parent.glob(f"{glob.escape(job.output.stem)}_sweep*{job.output.suffix}")
     for earlier in [*([job.output] if os.path.lexists(job.output) else []), *parts]:
         if not is_result(earlier):
             raise FileError(f"{earlier} is in the way, and is not a result. Choose another --out.")
         if not job.overwrite:
             return {"status": "skipped", "reason": f"{earlier} exists; --overwrite replaces it."}
+    return None
+
+
+def _fitted(
+    job: FitJob, shared: FitOrRefusal | None, tell: Callable[[str], None]
+) -> dict[str, Any]:
     job.output.parent.mkdir(parents=True, exist_ok=True)
     fitted = fit_file(
-        reader,
+        Reader(job.path, **job.reading),
         job.output,
         job.options,
         sweep=job.sweep,
         plot=job.output.with_suffix(".png"),
         draw=job.draw,
         overwrite=job.overwrite,
+        tell=tell,
+        shared=shared,
     )
     return {"status": "done", **fitted.summary()}

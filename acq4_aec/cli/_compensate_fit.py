@@ -61,9 +61,8 @@ def _file(args: argparse.Namespace, options: FitOptions) -> int:
         draw=report_figure,
         overwrite=args.overwrite,
         progress=advance,
+        tell=lambda message: note(f"warning: {message}"),
     ).summary()
-    for message in report["warnings"]:
-        note(f"warning: {message}")
     if args.json:
         print_json({"input": args.file, **report})
     else:
@@ -95,15 +94,18 @@ def _print_file(name: str, report: dict[str, Any]) -> None:
 
 def _folder(args: argparse.Namespace, folder: Path, options: FitOptions) -> int:
     results, jobs = _jobs(args, folder, options)
-    count = min(args.jobs or cores(), len(jobs))
+    groups = _batch.by_electrode(jobs)
+    count = min(args.jobs or cores(), len(groups))
     note(f"Fitting {len(jobs)} file(s) with {count} process(es). Results go to {results}")
-    reports: list[dict[str, Any]] = [{} for _ in jobs]
-    with closing(run_jobs(_batch.run_job, jobs, count)) as finished:
-        for done, (position, report, failure) in enumerate(finished, 1):
-            name = str(jobs[position].path.relative_to(folder))
-            report = report or {"status": "failed", "error": failure}
-            reports[position] = {"input": jobs[position].path, "name": name, **report}
-            note(f"[{done}/{len(jobs)}] {name}: {report['status']}")
+    by_path: dict[Path, dict[str, Any]] = {}
+    with closing(run_jobs(_batch.run_group, groups, count)) as finished:
+        for position, found, failure in finished:
+            for number, job in enumerate(groups[position]):
+                name = str(job.path.relative_to(folder))
+                report = found[number] if found else {"status": "failed", "error": failure}
+                by_path[job.path] = {"input": job.path, "name": name, **report}
+                note(f"[{len(by_path)}/{len(jobs)}] {name}: {report['status']}")
+    reports = [by_path[job.path] for job in jobs]
     _remove_empty(results, jobs)
     totals = Counter(report["status"] for report in reports)
     # A run that fitted nothing leaves the table of the run that did.

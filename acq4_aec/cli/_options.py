@@ -67,16 +67,16 @@ def add_output_options(
     parser: argparse.ArgumentParser, out: str, plot: str, *, flags: Sequence[str] = OUT_FLAGS
 ) -> None:
     """Add ``--out``, ``--plot`` and ``--overwrite``, with the help of the first two."""
-    add = parser.add_argument_group("writing").add_argument
+    add = (group := parser.add_argument_group("writing")).add_argument
     add(*flags, metavar="PATH", help=out)
-    add(
-        "--plot",
-        nargs="?",
-        const="",
-        metavar="FILE",
-        help=f"save a figure of {plot} (.png, .pdf or .svg; default: a .png beside the output)",
-    )
+    add_plot_option(group, plot, "a .png beside the output")
     add("--overwrite", action="store_true", help="replace existing outputs, but never an input")
+
+
+def add_plot_option(group: Any, what: str, default: str) -> None:
+    """Add the ``--plot`` that `plot_path` reads."""
+    text = f"save a figure of {what} (.png, .pdf or .svg; default: {default})"
+    group.add_argument("--plot", nargs="?", const="", metavar="FILE", help=text)
 
 
 def read_input(args: argparse.Namespace, constant_current: float | None = None) -> Recording:
@@ -136,15 +136,20 @@ def input_files(args: argparse.Namespace) -> list[str]:
     return [name for name in named if name]
 
 
+def output_name(args: argparse.Namespace, label: str) -> str:
+    """Return a name for an output, with no suffix, made from the input's."""
+    source = as_path(args.file).absolute()
+    # Every sweep of an ACQ4 sequence has the same name, in a numbered folder.
+    number = source.parent.name if re.fullmatch(r"\d{3}(_\d{3})*", source.parent.name) else ""
+    parts = (source.stem, number, f"sweep{args.sweep}" if args.sweep else "", label)
+    return "_".join(filter(None, parts))
+
+
 def output_path(args: argparse.Namespace, label: str, suffix: str) -> Path:
     """Return ``--out``, checked; or, in the folder it names, a name made from the input's."""
     given = as_path(args.out or ".")
     if given.is_dir() or args.out.endswith(("/", os.sep)):
-        source = as_path(args.file).absolute()
-        # Every sweep of an ACQ4 sequence has the same name, in a numbered folder.
-        number = source.parent.name if re.fullmatch(r"\d{3}(_\d{3})*", source.parent.name) else ""
-        parts = (source.stem, number, f"sweep{args.sweep}" if args.sweep else "", label)
-        given = unused(given / ("_".join(filter(None, parts)) + suffix), args.overwrite)
+        given = unused(given / (output_name(args, label) + suffix), args.overwrite)
     elif not given.suffix:
         given = given.with_suffix(suffix)
     return check_output(given, overwrite=args.overwrite, inputs=input_files(args))

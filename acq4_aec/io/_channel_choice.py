@@ -85,6 +85,7 @@ class Sweep:
     channels, which are used only if named. A sweep that this package stored is `whole`: no part of
     it is filling. `unread` tells of content that was left out, for when something is missing.
     With `mode_unstated`, only the chosen signals can tell whether it is current clamp.
+    `further` are the channels that a result carries on from the sweep that it was made of.
     """
 
     path: Path
@@ -102,6 +103,7 @@ class Sweep:
     whole: bool = False
     mode_unstated: bool = False
     unread: str = ""
+    further: Sequence[Channel] = ()
 
     @classmethod
     def of(cls, path: Path, recording: Recording, provenance: Mapping[str, Any]) -> Sweep:

@@ -246,7 +246,9 @@ class Reader:
         if v.raw is None:
             provenance.pop("compensation", None)
         if part.start or self.start is not None or self.stop is not None:
-            provenance["start"] = part.start * dt
+            # A stored stretch has a start of its own, in the sweep that it was cut from.
+            provenance["start"] = provenance.get("start", 0.0) + (part.start or 0) * dt
+            provenance["first_sample"] = part.start or 0
         try:
             return Recording(
                 v.values,

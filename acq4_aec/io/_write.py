@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -20,7 +21,7 @@ from ._readers.text import ENTRY_PREFIX
 from ._stored import sweep as _sweep
 from ._stored.calibration import unembed
 from ._stored.json_codec import to_text
-from ._stored.original import original_of
+from ._stored.original import Original, original_of
 from ._stored.sweep import entry_of
 
 MANY_SWEEPS = (".npz", ".nwb")
@@ -28,6 +29,7 @@ _ROWS = 1 << 16  # of text, formatted at a time
 
 Recordings = Sequence[Recording]
 Entries = Sequence[Mapping[str, Any]]
+Originals = Sequence[Original]
 
 
 def write(
@@ -43,7 +45,7 @@ def write(
     ----------
     path : path
         Its suffix chooses the format: .ma, .npz, .csv or .nwb. A .npy file gets only the voltage.
-        Only .ma keeps the further channels of an ACQ4 sweep or a run.
+        The others keep the further channels of an ACQ4 sweep or a run, while its file exists.
     recording : Recording or sequence of Recording
         Only .npz and .nwb hold several sweeps.
     calibration : Calibration, optional
@@ -80,8 +82,9 @@ def write_result(
         raise InputError(f"calibration must be a Calibration, not {type(calibration).__name__}.")
     inputs = [*inputs, *(name for each in recordings for name in source_files(each.provenance))]
     check_output(path, overwrite=overwrite, inputs=inputs)
-    entries = [entry_of(_with_original(each), calibration) for each in recordings]
-    content = _FORMATS[path.suffix.lower()](path, recordings, entries)
+    originals = [original_of(each) for each in recordings]
+    entries = [_entry(*pair, calibration) for pair in zip(recordings, originals, strict=True)]
+    content = _FORMATS[path.suffix.lower()](path, recordings, entries, originals)
     return write_atomically(path, content, overwrite=overwrite, inputs=inputs)
 
 
@@ -95,15 +98,26 @@ def require_output_format(path: Path) -> None:
         optional("pynwb", path, "an NWB file")
 
 
-def _with_original(recording: Recording) -> Recording:
-    if not (details := original_of(recording).details):
-        return recording
-    return replace(recording, provenance={**recording.provenance, "original": details})
+def _entry(
+    recording: Recording, original: Original, calibration: Calibration | None
+) -> dict[str, Any]:
+    if original.details:
+        provenance = {**recording.provenance, "original": original.details}
+        recording = replace(recording, provenance=provenance)
+    entry = entry_of(recording, calibration)
+    # A fit, or its refusal, brings no calibration to take the place of the sweep's own.
+    if original.calibration and (entry.get("method") == _sweep.FIT or entry["reason"]):
+        entry.setdefault("calibration", original.calibration)
+    if original.channels:
+        entry[_sweep.CHANNELS] = [[each.name, each.unit] for each in original.channels]
+    return entry
 
 
-def _metaarray(path: Path, recordings: Recordings, entries: Entries) -> memoryview:
-    (recording,), (entry,) = recordings, entries
-    original, provenance = original_of(recording), recording.provenance
+def _metaarray(
+    path: Path, recordings: Recordings, entries: Entries, originals: Originals
+) -> memoryview:
+    (recording,), (entry,), (original,) = recordings, entries, originals
+    provenance = recording.provenance
     # ACQ4's analysis modules need the sweep's ClampState, DAQ and Protocol, which would misstate
     # a current that came from another file.
     paired = "current_source" in provenance or "current_source" in provenance.get("origin", ())
@@ -114,22 +128,25 @@ def _metaarray(path: Path, recordings: Recordings, entries: Entries) -> memoryvi
         recording.dt,
         {**({} if paired else original.details), _sweep.KEY: entry},
     )
-    info[0]["cols"] += [{"name": name, "units": unit} for name, unit, _ in original.channels]
-    data = np.vstack([data, *(values for _, _, values in original.channels)])
+    info[0]["cols"] += [{"name": each.name, "units": each.unit} for each in original.channels]
+    data = np.vstack([data, *(each.values for each in original.channels)])
     return metaarray_bytes(data, info)
 
 
-def _npz(path: Path, recordings: Recordings, entries: Entries) -> memoryview:
+def _npz(path: Path, recordings: Recordings, entries: Entries, originals: Originals) -> memoryview:
     arrays: dict[str, Any] = {}
     for number, (recording, entry) in enumerate(zip(recordings, entries, strict=True)):
+        calibrated = "calibration" in entry and entry.get("method") != _sweep.FIT
         own = {
             "voltage": recording.voltage,
             "raw": recording.raw,
             "current": recording.current,
             "dt": recording.dt,
-            "kernel": unembed(entry["calibration"]).kernel if "calibration" in entry else None,
+            "kernel": unembed(entry["calibration"]).kernel if calibrated else None,
             _sweep.KEY: to_text(entry),
         }
+        for position, each in enumerate(originals[number].channels):
+            own[_sweep.further_name(position)] = each.values
         prefix = f"sweep{number}/" if len(recordings) > 1 else ""
         arrays |= {prefix + name: value for name, value in own.items() if value is not None}
     content = io.BytesIO()
@@ -137,8 +154,8 @@ def _npz(path: Path, recordings: Recordings, entries: Entries) -> memoryview:
     return content.getbuffer()
 
 
-def _csv(path: Path, recordings: Recordings, entries: Entries) -> memoryview:
-    (recording,), (entry,) = recordings, entries
+def _csv(path: Path, recordings: Recordings, entries: Entries, originals: Originals) -> memoryview:
+    (recording,), (entry,), (original,) = recordings, entries, originals
     columns = {
         "time (s)": recording.times.round(12),
         "voltage (V)": recording.voltage,
@@ -146,6 +163,9 @@ def _csv(path: Path, recordings: Recordings, entries: Entries) -> memoryview:
     }
     if recording.raw is not None:
         columns["raw (V)"] = recording.raw
+    for position, each in enumerate(original.channels):
+        label = re.sub(r"[^\w:. ]", "_", f"{each.name} {each.unit}".strip(), flags=re.ASCII)
+        columns[f"{_sweep.further_name(position)} {label}"] = each.values
     content = io.BytesIO()
     content.write(f"{ENTRY_PREFIX}{to_text(entry)}\n{','.join(columns)}\n".encode("ascii"))
     row = ",".join(["%r"] * len(columns)) + "\n"  # The shortest text that reads back exactly.
@@ -155,16 +175,20 @@ def _csv(path: Path, recordings: Recordings, entries: Entries) -> memoryview:
     return content.getbuffer()
 
 
-def _npy(path: Path, recordings: Recordings, entries: Entries) -> memoryview:
+def _nwb(path: Path, recordings: Recordings, entries: Entries, originals: Originals) -> memoryview:
+    return nwb_bytes(path, recordings, entries, [each.channels for each in originals])
+
+
+def _npy(path: Path, recordings: Recordings, entries: Entries, originals: Originals) -> memoryview:
     content = io.BytesIO()
     np.save(content, recordings[0].voltage)
     return content.getbuffer()
 
 
-_FORMATS: dict[str, Callable[[Path, Recordings, Entries], memoryview]] = {
+_FORMATS: dict[str, Callable[[Path, Recordings, Entries, Originals], memoryview]] = {
     ".ma": _metaarray,
     ".npz": _npz,
     ".csv": _csv,
-    ".nwb": nwb_bytes,
+    ".nwb": _nwb,
     ".npy": _npy,
 }

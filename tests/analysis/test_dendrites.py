@@ -76,3 +76,21 @@ def test_the_cell_has_the_capacitance_of_an_independent_tree():
 def test_impossible_dendrites_are_refused(dendrites):
     with pytest.raises(aec.InputError):
         aec.PassiveCell(1e-10, 1e-8, -0.07, dendrites)
+
+
+@pytest.mark.slow
+def test_vmt_warns_of_what_the_trace_cannot_show():
+    cal, rig = calibration("tree"), VirtualRig(**RIGS["tree"], seed=2)
+    rig.cell = replace(rig.cell, background=Background(**SYNAPSES))
+    raw, cell = rig.record(np.full(30_000, -3e-10), DT), aec.PassiveCell.from_calibration(cal)
+
+    def warnings(recording, cell):
+        found = aec.estimate_conductances(recording, cell).findings
+        return {f.code for f in found if f.severity == "warning"} & {
+            "steady_current",
+            "one_compartment",
+        }
+
+    assert not warnings(cal.compensate(raw), cell)
+    assert warnings(raw, cell) == {"steady_current"}
+    assert warnings(cal.compensate(raw), replace(cell, dendrites=())) == {"one_compartment"}

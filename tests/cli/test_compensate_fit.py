@@ -127,3 +127,29 @@ def test_the_brian_recording(run, recordings):
     trace, current = recordings / "brian/trace.npy", recordings / "brian/current.npy"
     report = run("compensate", trace, "--current", current, "--rate=10kHz", "--fit", "--json")
     assert 20e6 < report["electrode_resistance"] < 35e6
+
+
+@pytest.mark.slow
+def test_the_sweeps_of_a_sequence_share_one_electrode_and_other_sequences_do_not(run):
+    for name, resistance in (("one", 70e6), ("two", 40e6)):
+        for number, sweep in enumerate(family([Circuit(resistance)] * 2)):
+            (folder := Path(f"data/{name}/{number:03d}")).mkdir(parents=True)
+            columns = {"primary": (sweep.voltage, "V"), "command": (sweep.current, "A")}
+            write_acq4(folder / "Clamp1.ma", columns)
+    Path("data/one/002").mkdir()
+    Path("data/one/002/Clamp1.ma").write_bytes(b"damaged")
+    files = run("compensate", "data", "--fit", "-j1", "--json", status=1)["files"]
+    assert files.pop(2)["status"] == "failed"
+    found = [file["electrode_resistance"] for file in files]
+    assert found == pytest.approx([70e6, 70e6, 40e6, 40e6], rel=0.03)
+    assert (found[0], found[2]) == (found[1], found[3])
+
+
+@pytest.mark.slow
+def test_a_refused_file_still_tells_what_reading_found(run):
+    Path("data").mkdir()
+    voltage = np.r_[np.full(3000, -0.07), np.full(100, np.nan)]
+    np.savez("data/flat.npz", v=voltage, i=np.zeros(3100), dt=1e-4)
+    assert "stopped early" in run("compensate", "data/flat.npz", "--fit", status=1)
+    (file,) = run("compensate", "data", "--fit", "--json", status=1)["files"]
+    assert "stopped early" in file["warnings"][0]

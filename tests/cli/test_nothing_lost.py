@@ -18,7 +18,7 @@ SOURCES = [name for name in NAMES if name.startswith(("sweep", "run", "journal")
 SOURCES = [name for name in SOURCES if not name.endswith(("several.npz", "fitted.npz"))]
 # These describe one reading of one file, or the compensation that is being replaced.
 RENEWED = {"source", "format", "sweep", "voltage_channel", "current_channel", "warnings"}
-RENEWED |= {"compensation"}
+RENEWED |= {"compensation", "written_by"}
 
 
 def run(*arguments):
@@ -87,6 +87,46 @@ def test_a_chain_of_formats_with_each_source_gone(name, tmp_path):
     assert_allclose(after.voltage[50:], before.voltage[50:], rtol=0, atol=1e-4)
     first, last = (read_metaarray(each)[1][-1] for each in (FOLDER / name, path))
     assert_equal({**last, "AEC": None}, {**first, "AEC": None})
+    kept = channels(path)
+    for channel, content in channels(FOLDER / name).items():
+        if channel not in ("primary", "command"):
+            assert_equal(kept[channel], content)
+
+
+@pytest.mark.parametrize("suffix", ["ma", "npz", "csv"])
+def test_further_channels_stay_in_step_through_stretches_of_stretches(suffix, tmp_path):
+    source = FOLDER / "run_v1.ma"
+    dt = aec.read(source).dt
+    run("compensate", source, "--start", 30 * dt, "--out", one := tmp_path / f"one.{suffix}")
+    run("compensate", one, "--out", two := tmp_path / f"two.{suffix}")
+    run("compensate", two, "--start", 20 * dt, "--out", out := tmp_path / "three.ma")
+    assert aec.read(out).provenance["start"] == pytest.approx(50 * dt)
+    given, kept = channels(source), channels(out)
+    assert len(given) > 3
+    for channel in given.keys() - {"primary", "command"}:
+        assert_array_equal(kept[channel][1], given[channel][1][50:])
+
+
+def test_further_channels_follow_a_stretch_that_neo_cut(tmp_path):
+    units = pytest.importorskip("quantities")
+    pytest.importorskip("neo")
+    whole = aec.read(source := FOLDER / "run_v1.ma")
+    part = aec.to_neo(whole).time_slice(*np.array([30, 90]) * whole.dt * units.s)
+    given, kept = channels(source), channels(aec.write(tmp_path / "a.ma", aec.from_neo(part)))
+    for channel in given.keys() - {"command"}:
+        assert_array_equal(kept[channel][1], given[channel][1][30:90])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("suffix", ["ma", "npz", "csv"])
+def test_a_fit_keeps_the_earlier_calibration_and_is_not_taken_for_it(suffix, tmp_path):
+    cal = aec.Calibration.load(FOLDER / "calibration_v1.ma")
+    source = aec.write(tmp_path / f"a.{suffix}", cal.compensate(cal.recording), calibration=cal)
+    run("compensate", source, "--fit", "--out", out := tmp_path / "fit.npz")
+    assert_array_equal(calibration_in(out).kernel, cal.kernel)
+    assert aec.read(out).provenance["compensation"]["method"] == "fit"
+    with np.load(out) as stored:
+        assert "kernel" not in stored
 
 
 @pytest.mark.slow

@@ -41,3 +41,12 @@ def test_a_real_table_of_small_spikes(recordings, capsys):
     reading = ["--voltage-channel", "1", "--voltage-unit", "mV", "--rate", "40kHz"]
     assert main(["spikes", str(path), *reading]) == 0
     assert "29 spike(s)" in capsys.readouterr().out
+
+
+@pytest.mark.slow
+def test_a_stretch_keeps_the_sweeps_times_and_the_plot_needs_no_name(tmp_path, capsys, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    np.save("cell.1.npy", train([0.2, 0.5, 0.8]))
+    assert main(["spikes", "cell.1.npy", f"--dt={DT}", "--start=0.3", "--json", "--plot"]) == 0
+    assert json.loads(capsys.readouterr().out)["times"] == pytest.approx([0.5, 0.8])
+    assert (tmp_path / "cell.1_spikes.png").read_bytes().startswith(b"\x89PNG")

@@ -24,6 +24,15 @@ from .time_step import best_fit, error_spectrum, fit_from_afar, is_clean
 
 _PAPER_SMOOTHING = 3.0  # samples, as the paper smooths its recordings
 _ACTIVE = 3.0  # total conductance over leak, for a first guess; 2 to 5 in active cortex
+_STEADY = 50e-12  # A; through a patch pipette of 10 MΩ it moves the potential by 0.5 mV
+# The virtual interneuron and pyramidal cell gave 1.5 and 3.4 times the true total conductance.
+_ONE_COMPARTMENT = Finding(
+    "one_compartment",
+    "warning",
+    "The total conductance was estimated from the time constant of a cell given as one "
+    "compartment. If it has dendrites, the results can be three times too large, and the intervals "
+    "do not allow for that. Give the input resistance, or take the cell from a calibration.",
+)
 
 
 def estimate_conductances(
@@ -125,6 +134,9 @@ def estimate_conductances(
     - ``uncertain_total``: the interval of an estimated total spans a factor of two.
     - ``poor_fit``, ``hum``, ``unsteady``: the errors are not white, hold a line, or change in size.
     - ``spiking``: spikes were cut out. It is only "info" if that took under 15% of the trace.
+    - ``one_compartment``: the total was estimated for a cell without dendrites.
+    - ``steady_current``: over 50 pA flows in a raw sweep. It is only "info" for a file that does
+      not tell whether the bridge was on.
     - ``tripped``: the dynamic clamp stopped during the sweep.
 
     References
@@ -148,6 +160,7 @@ def estimate_conductances(
     recording = require_recording(recording)
     total = _total(cell, input_resistance)
     injected, findings = _injected(recording, current)
+    findings += _unseen_electrode(recording, injected)
     if filter_cutoff is None:
         filter_cutoff = recording.signal_path.filter_cutoff or 0.0
     settings: dict[str, Any] = {
@@ -176,6 +189,8 @@ def estimate_conductances(
         verdict.require_consistent(model, fit, found)
         if total is not None and method != "paper":
             findings += verdict.check_total(model, fit, total)
+        if total is None and not cell.dendrites:
+            findings.append(_ONE_COMPARTMENT)
     frequency, power, count = error_spectrum(fit.residuals, model.step)
     in_siemens = {name: [max(x, 0.0) * 1e-9 for x in row] for name, row in found.items()}
     return ConductanceEstimate(
@@ -277,6 +292,21 @@ def _injected(recording: Recording, current: object) -> tuple[float | str, list[
     if abs(value := finite('current (or "recorded")', current)) > 1e-6:
         raise InputError(f"current is {value:g}, too large for amperes: 100 pA is 1e-10.")
     return value, []
+
+
+def _unseen_electrode(recording: Recording, injected: float | str) -> list[Finding]:
+    """The voltage of a steady current across the electrode passes for a shift of the input."""
+    mean = float(recording.current.mean()) if isinstance(injected, str) else injected
+    bridge, provenance = recording.signal_path.bridge, recording.provenance
+    raw = recording.raw is None and "dynamic_clamp" not in provenance
+    if not raw or bridge or abs(mean) < _STEADY or (bridge is None and "source" not in provenance):
+        return []
+    message = (
+        f"The sweep is not compensated, and a mean current of {mean * 1e12:.0f} pA flows. Each "
+        f"10 MΩ of electrode that no bridge balanced moves the potential by {mean * 1e10:.1f} mV, "
+        "which biases ge0 and gi0. Compensate it with a calibration."
+    )
+    return [Finding("steady_current", "info" if bridge is None else "warning", message)]
 
 
 def _synapses(reversal_e: float, reversal_i: float, tau_e: float, tau_i: float) -> dict[str, float]:

@@ -19,7 +19,6 @@ SHORTEST = 0.2  # s; the paper uses pieces of 0.25 s
 # In s; a judgement: about twice the default τe, below which a piece shows no decay.
 _SHORTEST_STRETCH = 5e-3
 # Share of the trace left between the spikes; a judgement of when the cell is mostly firing.
-# Share of the trace left between the spikes; a judgement of when the cell is mostly firing.
 _LEAST_SHARE = 0.4
 _JUMP = 3e-3  # V in one sample: a reset or an artefact, never synaptic input
 _PAST_CEILING = 6e-4  # s: two blocks

@@ -23,8 +23,6 @@ if TYPE_CHECKING:
 
 # The voltage that predicts a peak, in s from it; this and the next are the windows of Rossant et
 # al. 2012.
-# The voltage that predicts a peak, in s from it; this and the next are the windows of Rossant et
-# al. 2012.
 _HISTORY = (-10e-3, -2e-3)
 _DURING = (-2e-3, 1e-3)  # the current that should not matter
 _TOP = (-3e-4, 3e-4)  # s from which the height is read; our own choice, within a spike
@@ -207,5 +205,7 @@ def _doubts(count: int, coefficient: float, p_value: float) -> list[Finding]:
             f"{'little' if coefficient > 0 else 'much'} resistance were subtracted. Compare the "
             "scale at which the coefficient is zero with the accuracy that you need."
         )
+        if coefficient > 0:  # The true potential of the virtual rig's trees gives 0.2 and 0.5.
+            message += " The true peaks of a small soma follow it too, with coefficients up to 0.5."
         found.append(Finding("peaks_follow_current", "warning", message))
     return found

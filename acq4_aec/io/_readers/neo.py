@@ -132,7 +132,12 @@ def _ours(path: Path, channels: list[Channel], rest: Mapping[str, Any]) -> Sweep
             channel = replace(channel, holding=rest["holding"] / unit.size)
         kept.append(channel)
     settings = SignalPath(**rest["signal_path"])
-    return Sweep(path, kept, kept[0].dt, settings, rest["provenance"], whole=True)
+    provenance, first = dict(rest["provenance"]), kept[0]
+    if first.start and first.dt:  # A result takes the same stretch of its file's further channels.
+        provenance["start"] = provenance.get("start", 0.0) + first.start
+        skipped = round(first.start / first.dt)
+        provenance["first_sample"] = provenance.get("first_sample", 0) + skipped
+    return Sweep(path, kept, first.dt, settings, provenance, whole=True)
 
 
 def _channels(signal: Any) -> Iterator[Channel]:

@@ -21,7 +21,7 @@ from ...recording import Recording, SignalPath
 from .._channel_choice import Channel, Source, Sweep, listed
 from .._files import optional, reading, require_values
 from .._stored.json_codec import to_text
-from .._stored.sweep import stored_sweep
+from .._stored.sweep import further_name, stored_sweep
 from .hdf5 import open_hdf5
 from .nwb_pairing import stimuli_of
 from .sampling_interval import even_step, unevenness
@@ -83,6 +83,7 @@ class _Pair:
     response: _Trace
     stimulus: _Trace | None
     compensated: _Trace | None
+    further: Sequence[_Trace]
     mode: str
     bias: float
     signal_path: SignalPath
@@ -147,6 +148,7 @@ def _pairs(nwb: Any, icephys: Any) -> list[_Pair]:
             _Trace.of(series, part),
             stimulus,
             _Trace.of(ours[series.name]) if series.name in ours else None,
+            [trace for trace in named if trace.name.startswith(f"{series.name}_channel")],
             "VC"
             if isinstance(series, icephys.VoltageClampSeries)
             else "I=0"
@@ -206,6 +208,9 @@ def _sweep(path: Path, pair: _Pair) -> Sweep:
             if pair.compensated:
                 compensated = pair.compensated.channel(path, file, "voltage")
                 arrays.update(voltage=compensated.values, raw=voltage.values)
+            for trace in pair.further:
+                name = trace.name.removeprefix(f"{pair.response.name}_")
+                arrays[name] = trace.channel(path, file, "").values
             return stored_sweep(path, pair.comments.removeprefix(_ENTRY), arrays, "nwb")
     return Sweep(
         path,
@@ -231,7 +236,10 @@ def _current(path: Path, trace: _Trace, bias: float, dt: float | None) -> Channe
 
 
 def nwb_bytes(
-    path: Path, recordings: Sequence[Recording], entries: Sequence[Mapping[str, Any]]
+    path: Path,
+    recordings: Sequence[Recording],
+    entries: Sequence[Mapping[str, Any]],
+    further: Sequence[Sequence[Channel]],
 ) -> memoryview:
     """Return a file with raw traces as acquisition, and compensated ones in a processing module."""
     pynwb = optional("pynwb", path, "an NWB file")
@@ -279,6 +287,15 @@ def nwb_bytes(
             nwb.processing[MODULE].add(
                 pynwb.icephys.CurrentClampSeries(name=name, data=recording.voltage, **shared)
             )
+        for position, channel in enumerate(further[number]):
+            series = pynwb.TimeSeries(
+                name=f"{name}_{further_name(position)}",
+                data=np.asarray(channel.values),
+                unit=channel.unit,
+                rate=shared["rate"],
+                description=channel.name,
+            )
+            nwb.add_acquisition(series)
     content = io.BytesIO()
     with h5py.File(content, "w") as file, pynwb.NWBHDF5IO(file=file, mode="w") as writer:
         writer.write(nwb)

@@ -12,6 +12,7 @@ from ..._errors import FileError
 from ..._units import name_role, parse_unit
 from .._channel_choice import Channel, Source, Sweep, unlabelled_roles
 from .._stored import sweep as _sweep
+from .._stored.json_codec import from_text
 from .._stored.sweep import stored_sweep
 from .sampling_interval import even_step, unevenness
 from .text_parser import Table, encoding_of, load_table, split
@@ -31,9 +32,11 @@ def open_table(path: Path, paired: bool) -> Source:
         return _atf(path, load_table(path, skip=int(atf[1]) + 3), paired)
     table = load_table(path)
     if opening.startswith(ENTRY_PREFIX + "{"):
-        _, voltage, current, *raw = table.columns
-        arrays = {"voltage": voltage, "current": current, "raw": raw[0] if raw else None}
-        sweep = stored_sweep(path, table.head[0].removeprefix(ENTRY_PREFIX), arrays, "text")
+        text = table.head[0].removeprefix(ENTRY_PREFIX)
+        further = [*map(_sweep.further_name, range(len(from_text(text).get(_sweep.CHANNELS, ()))))]
+        own = ["time", "voltage", "current", "raw"][: len(table.columns) - len(further)]
+        arrays = dict(zip(own + further, table.columns, strict=False))
+        sweep = stored_sweep(path, text, arrays, "text")
         if not np.isclose(even_step(table.columns[0]) or 0, sweep.dt or 0, rtol=1e-6, atol=0):
             raise ValueError("its times do not fit its stated sampling rate")
         return Source.of(sweep)

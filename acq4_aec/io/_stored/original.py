@@ -2,19 +2,21 @@
 
 That is ACQ4's record of the amplifier and the protocol, the first "AEC" entry with its stimulus,
 calibration and run, and any further channels. All but the channels' samples go into a result's
-provenance as "original", and so through any format and any number of steps.
+provenance as "original", and the channels are stored beside its own. So both pass through any
+format and any number of steps.
 """
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from ..._checks import Array
 from ...clamp._run import ClampRun
 from ...recording import Recording
+from .._channel_choice import Channel
 from .._readers.acq4 import FORMAT
 from .._readers.metaarray import read_metaarray
 from .journal import is_journal
@@ -26,20 +28,27 @@ UNSAVED = "unsaved run"  # the format of a recording that was read from what a c
 
 @dataclass(frozen=True)
 class Original:
-    """`details` is the first file's last info dict. `channels` have a name, unit and samples."""
+    """`details` is the first file's last info dict, and `calibration` the last file's, embedded."""
 
     details: Mapping[str, Any] = field(default_factory=dict)
-    channels: tuple[tuple[str, str, Array], ...] = ()
+    channels: Sequence[Channel] = ()
+    calibration: Mapping[str, Any] | None = None
 
 
 def original_of(recording: Recording) -> Original:
     """Return what was stored with `recording`, from its file if that is still there."""
+    from .._registry import open_source  # which imports this module
+
     provenance = recording.provenance
     carried = provenance.get("original", {})
     kind, source = provenance.get("format"), provenance.get("source", "")
-    if kind not in (FORMAT, UNSAVED) or not Path(source).is_file():
+    if not (path := Path(source)).is_file():
         return Original(carried)
-    path = Path(source)
+    if kind not in (FORMAT, UNSAVED):
+        if not provenance.get("written_by"):
+            return Original(carried)
+        sweep = open_source(path, paired=True).sweep(provenance["sweep"])
+        return Original(carried, _same_stretch(recording, sweep.further), sweep.calibration)
     data, info = RunFile(load_run(path)).layout() if kind == UNSAVED else read_metaarray(path)
     details = dict(info[-1])
     entry = checked_entry(details.get(KEY), source)
@@ -48,24 +57,27 @@ def original_of(recording: Recording) -> Original:
     elif "run" in entry:
         kept = {k: v for k, v in entry["run"].items() if k not in ("samples", "current")}
         details[KEY] = {**entry, "run": kept}
-    return Original(carried or details, _further_channels(recording, data, info))
+    channels = _same_stretch(recording, _further_channels(recording, data, info))
+    return Original(carried or details, channels, entry.get("calibration"))
 
 
-def _further_channels(
-    recording: Recording, data: Array, info: list[dict]
-) -> tuple[tuple[str, str, Array], ...]:
+def _further_channels(recording: Recording, data: Array, info: list[dict]) -> list[Channel]:
     provenance, axis = recording.provenance, 0 if info[0].get("cols") else 1
     taken = {provenance.get("voltage_channel"), RAW}
     if "current_source" not in provenance:
         taken.add(provenance.get("current_channel"))
-    first = round(provenance.get("start", 0.0) / recording.dt)
     channels = []
     for column, values in zip(info[axis]["cols"], data.T if axis else data, strict=True):
-        name, part = str(column.get("name")), values[first : first + len(recording)]
-        if name not in taken and part.size == len(recording):
+        if (name := str(column.get("name"))) not in taken:
             name = f"original {name}" if name in (PRIMARY, COMMAND) else name
-            channels.append((name, str(column.get("units") or ""), part))
-    return tuple(channels)
+            channels.append(Channel(name, values, str(column.get("units") or "")))
+    return channels
+
+
+def _same_stretch(recording: Recording, channels: Sequence[Channel]) -> list[Channel]:
+    first, size = recording.provenance.get("first_sample", 0), len(recording)
+    parts = (replace(each, values=each.values[first : first + size]) for each in channels)
+    return [part for part in parts if part.values.size == size]
 
 
 def run_file_like(path: Path, run: ClampRun) -> RunFile:

@@ -21,7 +21,7 @@ from ..._errors import InputError
 from ..._version import __version__
 from ...electrode._calibration.result import Calibration
 from ...recording import Recording, SignalPath
-from .._channel_choice import Sweep
+from .._channel_choice import Channel, Sweep
 from .._files import require_version
 from . import sweep as _sweep
 from .calibration import KEY as KEY
@@ -30,6 +30,8 @@ from .json_codec import from_text, to_text
 
 PRIMARY, RAW, COMMAND = "primary", "raw", "command"
 COMPENSATED = "compensated"
+FIT = "fit"  # the method of a sweep whose calibration, if it has one, is only an earlier one
+CHANNELS = "channels"  # the names and units of further channels, outside a MetaArray
 _FORMAT = "acq4_aec sweep"
 
 # What ACQ4's NiDAQ notes in a channel's info when it has processed the samples.
@@ -128,7 +130,7 @@ def entry_provenance(entry: Mapping[str, Any]) -> dict[str, Any]:
     if entry.get("status") != COMPENSATED:
         return {"not_compensated": entry["reason"]} if entry.get("reason") else {}
     how = {"method": entry.get("method", "aec")}
-    if summary := (entry.get("calibration") or {}).get("summary"):
+    if how["method"] != FIT and (summary := (entry.get("calibration") or {}).get("summary")):
         how.update(
             resistance=summary.get("electrode_resistance"), calibrated=summary.get("created")
         )
@@ -223,6 +225,8 @@ _ORIGIN = (
     "sweep",
     "voltage_channel",
     "current_channel",
+    "first_sample",
+    "written_by",
     "warnings",
 )
 
@@ -275,8 +279,16 @@ def _loop_details(entry: Mapping[str, Any]) -> dict[str, Any]:
     return details
 
 
+def further_name(position: int) -> str:
+    """Return the name under which a further channel's samples are stored."""
+    return f"channel{position}"
+
+
 def stored_sweep(path: Path, text: str, arrays: Mapping[str, Any], kind: str) -> Sweep:
-    """Return the sweep with the entry `text` and the arrays voltage, current and perhaps raw."""
+    """Return the sweep with the entry `text`.
+
+    `arrays` are voltage, current and perhaps raw, and further channels under `further_name`.
+    """
     entry = _sweep.checked_entry(from_text(text), str(path))
     if entry["status"] == _sweep.COMPENSATED and arrays.get("raw") is None:
         raise ValueError("it is marked as compensated and has no raw trace")
@@ -290,5 +302,10 @@ def stored_sweep(path: Path, text: str, arrays: Mapping[str, Any], kind: str) ->
         signal_path=_sweep.stored_signal_path(entry) or SignalPath(),
         raw=arrays.get("raw"),
     )
-    sweep = Sweep.of(path, recording, {**provenance_of(entry), "format": kind})
-    return replace(sweep, calibration=entry.get("calibration"))
+    reading = {"format": kind, "written_by": entry.get("written_by", "acq4_aec")}
+    sweep = Sweep.of(path, recording, {**provenance_of(entry), **reading})
+    further = [
+        Channel(name, arrays[further_name(position)], unit)
+        for position, (name, unit) in enumerate(entry.get(CHANNELS, ()))
+    ]
+    return replace(sweep, calibration=entry.get("calibration"), further=further)

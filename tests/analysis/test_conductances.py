@@ -170,6 +170,8 @@ def test_the_whole_chain_through_a_70_megohm_electrode():
         found.append(aec.estimate_conductances(sweep, cell, given))
         assert codes(found[-1]) == {"dynamic_clamp"}
     assert_within(found, NOISY)
+    # The loop's lag, left uncorrected, puts this 6% high. One run has an SD of 2.5%.
+    assert np.mean([each.sigma_e for each in found]) == pytest.approx(TRUTH[2], rel=0.03)
 
     unmarked = aec.Recording(sweep.voltage, sweep.current, sweep.dt)
     for input_resistance in (given, None):

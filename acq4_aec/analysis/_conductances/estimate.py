@@ -181,8 +181,10 @@ def estimate_conductances(
             require_hidden_input(trace, total)
         # What dendrites do depends a little on the total conductance, so a guess is improved once.
         measured, guess = trace, total or _ACTIVE * trace.leak
-        for _ in range(2 if cell.dendrites and total is None else 1):
-            trace = without_dendrites(measured, cell, guess)
+        looped = "dynamic_clamp" in recording.provenance and injected != "recorded"
+        looped = looped and method != "paper"
+        for _ in range(2 if (cell.dendrites or looped) and total is None else 1):
+            trace = without_dendrites(measured, cell, guess, looped)
             model, fit = _fit(trace, total, settings, smoothing is None)
             guess = math.exp(fit.values["log_total"])
         found = verdict.estimates(model, fit)

@@ -9,7 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from .._checks import finite
 from .._errors import InputError
+from .._units import parse_unit
 from ..recording import Recording, require_recording
 from ._channel_choice import Source, Sweep, require_sweep
 from ._files import optional
@@ -43,6 +45,7 @@ def to_neo(recording: Recording | Iterable[Recording]) -> Any:
 
     rest = {
         "holding": require_recording(recording).holding,
+        "opening": float(recording.current[0]),
         "signal_path": asdict(recording.signal_path),
         "provenance": recording.provenance,
     }
@@ -72,7 +75,8 @@ def from_neo(
     ----------
     data : neo.Block, neo.Segment or neo.AnalogSignal
     current : neo.AnalogSignal or array_like, optional
-        The current, where `data` lacks it. Numbers with no unit are amperes.
+        The current, where `data` lacks it. Numbers with no unit are amperes, and one number is
+        a constant current.
     sweep : int
         Which segment of a block, from 0.
     voltage_channel, current_channel : str or int, optional
@@ -95,6 +99,17 @@ def from_neo(
         if hasattr(current, "dimensionality"):
             current, current_unit = current.magnitude, current_unit or current.dimensionality.string
 
+    level = None
+    if current is not None and np.ndim(current) == 0:
+        unit = parse_unit(current_unit or "A")
+        if unit is None or unit.quantity != "current":
+            raise InputError(f"{current_unit!r} is not a unit of current. Use A, nA or pA.")
+        level, current, current_unit = (
+            finite("current", np.asarray(current).item()) * unit.size,
+            None,
+            None,
+        )
+
     def one(number: int) -> Sweep:
         require_sweep(_NAME, number, len(segments))
         whole = isinstance(segment := segments[number], neo.Segment)
@@ -113,6 +128,7 @@ def from_neo(
         voltage_unit=voltage_unit,
         current_unit=current_unit,
         holding=holding,
+        constant_current=level,
         expects_compensated=True,
         opened=Source(len(segments), one),
     )

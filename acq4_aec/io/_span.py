@@ -109,6 +109,7 @@ def _recorded(v: Channel, i: Channel) -> tuple[int, int, str]:
     filling = "the voltage is NaN" if no_v[-1] else "the current is missing"
     if zeros := _closing_zeros(v.values[:end] - v.blank):
         end, filling = end - zeros, "the voltage is zero"
+        end -= int(np.argmin((no_v | no_i)[:end][::-1]))  # zeros that pad an earlier filling
     begin = int(np.argmin(no_i)) if i.start is not None else 0
     return (begin, end, filling) if begin < end else (0, count, "")
 
@@ -119,5 +120,5 @@ def _closing_zeros(voltage: np.ndarray) -> int:
         return 0
     zeros, longest = voltage.size - 1 - live[-1], np.diff(live, prepend=-1).max() - 1
     # A trace in the bath passes through zero too, but by chance not for ten times as long.
-    unlike = zeros > 2 + 10 * longest and np.abs(voltage[live[-10:]]).max() > _AT_ZERO
+    unlike = zeros > 2 + 10 * longest and not np.abs(voltage[live[-10:]]).max() <= _AT_ZERO
     return int(zeros) if unlike else 0

@@ -1,5 +1,6 @@
 """Whatever is stored with a sweep is still there after any command, in any format."""
 
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -115,6 +116,15 @@ def test_further_channels_follow_a_stretch_that_neo_cut(tmp_path):
     given, kept = channels(source), channels(aec.write(tmp_path / "a.ma", aec.from_neo(part)))
     for channel in given.keys() - {"command"}:
         assert_array_equal(kept[channel][1], given[channel][1][30:90])
+
+
+def test_further_channels_are_not_put_beside_other_samples(tmp_path):
+    whole = aec.read(FOLDER / "run_v1.ma")
+    part = replace(
+        whole, **{name: getattr(whole, name)[30:] for name in ("voltage", "current", "raw")}
+    )
+    with pytest.warns(aec.AECWarning, match="further channels are not written"):
+        assert list(channels(aec.write(tmp_path / "a.ma", part))) == ["primary", "raw", "command"]
 
 
 @pytest.mark.slow

@@ -165,3 +165,15 @@ def test_a_format_that_is_only_recognised(tmp_path, name, content, words):
     with pytest.raises(aec.FileError, match=words) as caught:
         aec.read(tmp_path / name)
     assert caught.value.code == "unreadable_format"
+
+
+@pytest.mark.parametrize("current", [-5e-11, -50 * pq.pA])
+def test_one_number_is_a_constant_current(current):
+    assert_allclose(aec.from_neo(signal(V, "V"), current).current, np.full(V.size, -5e-11))
+
+
+def test_a_stretch_with_its_clock_reset_does_not_keep_the_sweeps_holding_current():
+    current = np.repeat([0, -1e-10], 500)
+    segment = aec.to_neo(aec.Recording(current * 1e8 - 0.07, current, 1e-4))
+    part = segment.time_slice(0.06 * pq.s, 0.09 * pq.s, reset_time=True)
+    assert aec.from_neo(part).holding == -1e-10

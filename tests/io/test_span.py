@@ -95,3 +95,10 @@ def test_a_command_takes_a_stretch(save, tmp_path, capsys):
         rec = aec.read(out)
     assert_allclose(rec.raw, V[100:300])
     assert rec.provenance["start"] == pytest.approx(0.01)
+
+
+def test_a_tail_of_nan_that_was_padded_with_zeros(tmp_path):
+    voltage = np.repeat([-0.07, np.nan, 0.0], [600, 200, 200])
+    np.savez(path := tmp_path / "a.npz", v=voltage, i=np.zeros(1000), dt=1e-4)
+    with pytest.warns(aec.AECWarning, match="stopped early, at 0.06 s"):
+        assert len(aec.read(path)) == 600

@@ -129,7 +129,10 @@ def _ours(path: Path, channels: list[Channel], rest: Mapping[str, Any]) -> Sweep
             if raw is not None and (own := parse_unit(raw.unit)):
                 channel = replace(channel, raw=raw.values * (own.size / unit.size))
         elif unit and channel.name == "current" and not channel.start:
-            channel = replace(channel, holding=rest["holding"] / unit.size)
+            # A stretch whose clock was reset shows only by another first value.
+            opening = channel.values[0] * unit.size
+            if np.isclose(opening, rest.get("opening", opening), rtol=1e-6, atol=0):
+                channel = replace(channel, holding=rest["holding"] / unit.size)
         kept.append(channel)
     settings = SignalPath(**rest["signal_path"])
     provenance, first = dict(rest["provenance"]), kept[0]

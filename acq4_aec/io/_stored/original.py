@@ -8,15 +8,19 @@ format and any number of steps.
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ..._checks import Array
+from ..._errors import AECWarning
 from ...clamp._run import ClampRun
 from ...recording import Recording
-from .._channel_choice import Channel
+from .._channel_choice import Channel, listed
 from .._readers.acq4 import FORMAT
 from .._readers.metaarray import read_metaarray
 from .journal import is_journal
@@ -48,7 +52,9 @@ def original_of(recording: Recording) -> Original:
         if not provenance.get("written_by"):
             return Original(carried)
         sweep = open_source(path, paired=True).sweep(provenance["sweep"])
-        return Original(carried, _same_stretch(recording, sweep.further), sweep.calibration)
+        voltage = sweep.channels[0]
+        trace = voltage.values if voltage.raw is None else voltage.raw
+        return Original(carried, _same_stretch(recording, trace, sweep.further), sweep.calibration)
     data, info = RunFile(load_run(path)).layout() if kind == UNSAVED else read_metaarray(path)
     details = dict(info[-1])
     entry = checked_entry(details.get(KEY), source)
@@ -57,27 +63,46 @@ def original_of(recording: Recording) -> Original:
     elif "run" in entry:
         kept = {k: v for k, v in entry["run"].items() if k not in ("samples", "current")}
         details[KEY] = {**entry, "run": kept}
-    channels = _same_stretch(recording, _further_channels(recording, data, info))
+    channels = _same_stretch(recording, *_columns(recording, data, info))
     return Original(carried or details, channels, entry.get("calibration"))
 
 
-def _further_channels(recording: Recording, data: Array, info: list[dict]) -> list[Channel]:
+def _columns(recording: Recording, data: Array, info: list[dict]) -> tuple[Array, list[Channel]]:
+    """The amplifier's trace in a MetaArray, and the channels that `recording` does not hold."""
     provenance, axis = recording.provenance, 0 if info[0].get("cols") else 1
-    taken = {provenance.get("voltage_channel"), RAW}
+    voltage = provenance.get("voltage_channel")
+    taken = {voltage, RAW}
     if "current_source" not in provenance:
         taken.add(provenance.get("current_channel"))
-    channels = []
+    rows, channels = {}, []
     for column, values in zip(info[axis]["cols"], data.T if axis else data, strict=True):
-        if (name := str(column.get("name"))) not in taken:
+        rows[name := str(column.get("name"))] = values
+        if name not in taken:
             name = f"original {name}" if name in (PRIMARY, COMMAND) else name
             channels.append(Channel(name, values, str(column.get("units") or "")))
-    return channels
+    own = RAW if RAW in rows and (voltage == PRIMARY or voltage not in rows) else voltage
+    return rows.get(str(own), np.empty(0)), channels
 
 
-def _same_stretch(recording: Recording, channels: Sequence[Channel]) -> list[Channel]:
-    first, size = recording.provenance.get("first_sample", 0), len(recording)
-    parts = (replace(each, values=each.values[first : first + size]) for each in channels)
-    return [part for part in parts if part.values.size == size]
+def _same_stretch(recording: Recording, trace: Array, channels: Sequence[Channel]) -> list[Channel]:
+    """Cut `channels` as `recording` was cut from their file's `trace`, if it is still that."""
+    if not channels:
+        return []
+    first, own = recording.provenance.get("first_sample", 0), recording.uncompensated().voltage
+    part = slice(first, first + own.size)
+    theirs = np.asarray(trace[part], np.float64)
+    # Each is scaled by the other's size, since the file may have been read in another unit.
+    if theirs.size == own.size and np.allclose(
+        theirs * np.abs(own).max(), own * np.abs(theirs).max(), rtol=1e-6, atol=0
+    ):
+        return [replace(each, values=each.values[part]) for each in channels]
+    warnings.warn(
+        f"The sweep is no longer as it is in {recording.provenance['source']}, so that file's "
+        f"further channels are not written with it: {listed([each.name for each in channels])}.",
+        AECWarning,
+        stacklevel=6,
+    )
+    return []
 
 
 def run_file_like(path: Path, run: ClampRun) -> RunFile:

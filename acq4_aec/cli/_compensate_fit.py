@@ -201,6 +201,7 @@ def _write_summary(results: Path, reports: list[dict[str, Any]]) -> Path:
             *map("{} ({})".format, PASSIVE, units),
             "findings",
             "message",
+            "resistance_uncertainty (ohm)",
         ]
     )
     for report in reports:
@@ -215,6 +216,7 @@ def _write_summary(results: Path, reports: list[dict[str, Any]]) -> Path:
                     *map(row.get, PASSIVE),
                     _codes(row),
                     _as_text(message),
+                    row.get("resistance_uncertainty"),
                 ]
             )
     path = _options.unused(results / _batch.SUMMARY, overwrite=False)

@@ -113,6 +113,7 @@ def test_a_folder_carries_on_and_leaves_its_own_results_alone(run):
     with open(report["summary"], encoding="utf-8-sig", newline="") as file:
         rows = {row["file"]: row for row in csv.DictReader(file)}
     assert float(rows["a.npz"]["electrode_resistance (ohm)"]) == pytest.approx(2 * RE, rel=0.03)
+    assert 0 < float(rows["a.npz"]["resistance_uncertainty (ohm)"]) < 0.2 * RE
     assert "damaged" in rows["a.abf"]["message"]
     assert aec.read("data/000/Clamp1_fit.ma").raw is not None
     assert aec.read("data").raw is None

@@ -38,6 +38,18 @@ def test_the_process_runs_the_same_step_as_the_controller(loop, calibration):
     assert not np.array_equal(loop.run(fast(), controller, 0.2).current, run.current)
 
 
+def test_a_calibration_through_the_loop_is_held_to_a_fresh_sweep(loop):
+    rig = VirtualRig(seed=1)
+
+    def clog(stage, _):
+        if stage == "validation":
+            rig.electrode = Electrode(resistance=84e6)
+
+    found = loop.calibrate(fast(rig), DT, duration=1, amplitude=5e-10, seed=3, progress=clog)
+    assert found.electrode_resistance == pytest.approx(70e6, rel=0.01)
+    assert "electrode_changed" in [finding.code for finding in found.findings]
+
+
 @pytest.mark.slow
 def test_calibration_under_jitter_gives_the_kernel_of_even_steps(loop, calibration):
     board = fast(timing="on_demand", jitter=0.3, seed=2)

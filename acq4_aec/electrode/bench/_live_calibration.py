@@ -60,7 +60,8 @@ def calibrate_and_validate(
     given: dict[str, Any] = {**options, **shared, **limits}
     calibration = calibrate_rig(rig, dt, progress=until_validation, **given)
     rig.on_samples = None  # Its listener follows the kernel, which is now complete.
-    validation = validate(rig, calibration, seed=options.get("seed"), **shared)
+    noise = {name: options.get(name) for name in ("seed", "amplitude")}
+    validation = validate(rig, calibration, **noise, **shared)
     if validated is not None:
         validated(validation)
     calibration = require_validated(calibration, validation)

@@ -128,7 +128,7 @@ class LiveLoop(Loop):
         watch.header["cancel"], watch.header["sweep_row"], watch.header["sweep"] = 0, -1, SENT
         self._send("play", playlist)
         self._await(watch, lambda: watch.header["sweep"] >= WAITING)
-        return Passage(watch, self.controller, playlist.ticks, self._changing)
+        return Passage(watch, self.controller, self._changing)
 
     def result(self) -> ClampRun:
         if (watch := self._watch) is not None and watch.started:
@@ -154,11 +154,8 @@ class LiveLoop(Loop):
 class Passage:
     """One sweep within a run. It can be read after the run has ended."""
 
-    def __init__(
-        self, watch: Watchdog, controller: Controller, ticks: int, changing: threading.Lock
-    ) -> None:
-        self._watch, self._controller, self._ticks = watch, controller, ticks
-        self._changing = changing
+    def __init__(self, watch: Watchdog, controller: Controller, changing: threading.Lock) -> None:
+        self._watch, self._controller, self._changing = watch, controller, changing
 
     @property
     def done(self) -> bool:

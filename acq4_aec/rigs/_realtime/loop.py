@@ -21,8 +21,8 @@ from ...clamp._controller import Controller
 from ...clamp._run import ClampRun, last_factors
 from ...clamp._slips import in_milliseconds
 from ...clamp._tracking.run_check import warn_of_drift
-from ...electrode._calibration.acquire import calibrate_rig
 from ...electrode._calibration.result import Calibration
+from ...electrode.bench._live_calibration import calibrate_and_validate
 from ...io._stored.journal import Journal
 from ...io._stored.recovery import checked_folder, store
 from . import shared_memory as _shared
@@ -282,6 +282,8 @@ class Loop:
     ) -> Calibration:
         """Inject noise through the loop's own path, at a tick of `dt` (s), and calibrate.
 
+        The result is then held to a fresh sweep of 0.3 s, and has what that finds.
+
         Parameters
         ----------
         board : Board
@@ -303,9 +305,9 @@ class Loop:
         if isinstance(electrode, str):
             raise InputError(f"With a kind, electrode must be a number, not {electrode!r}.")
         rig = self.rig(board, electrode, cancelled=options.get("cancelled"))
-        volts, amperes = board.limits(electrode)
-        known = {"voltage_limit": volts, "current_limit": amperes, "electrode": kind}
-        return calibrate_rig(rig, dt, holding=board.holding[electrode], **{**known, **options})
+        rig.voltage_limit = options.get("voltage_limit", rig.voltage_limit)
+        rig.current_limit = options.get("current_limit", rig.current_limit)
+        return calibrate_and_validate(rig, dt, electrode=kind, **options)
 
     def close(self) -> None:
         """Stop any sweep and end the process. `result` still works, and `prepare` starts anew.

@@ -33,8 +33,14 @@ class LoopRig:
     ----------
     timing : dict
         That of the last sweep, with the keys of `ClampRun.timing`.
+    holding : float
+        The board's holding current (A).
+    voltage_limit, current_limit : float
+        The largest potential that can be read (V) and current that can be sent (A).
     on_progress : callable or None
         Called during each sweep with the fraction of it that has passed.
+    on_samples : callable or None
+        Called with each sweep's voltage and current, and True.
     """
 
     def __init__(
@@ -44,9 +50,12 @@ class LoopRig:
         if not board.limits(electrode)[1]:
             raise InputError(f"Electrode {electrode} is passive, and cannot inject a current.")
         self._loop, self._board, self._electrode = loop, board, electrode
-        self._cancelled = cancelled
+        self.cancelled = cancelled or (lambda: False)
+        self.holding = board.holding[electrode]
+        self.voltage_limit, self.current_limit = board.limits(electrode)
         self.timing: dict = {}
         self.on_progress: Callable[[float], None] | None = None
+        self.on_samples: Callable[[Array, Array, bool], None] | None = None
 
     def record(self, current: ArrayLike, dt: float, *, holding: float | None = None) -> Recording:
         """Inject `current` (A, holding included) at ticks of `dt` (s), and return the raw sweep.
@@ -67,6 +76,8 @@ class LoopRig:
             warnings.warn(message, AECWarning, stacklevel=2)
         clocked = self._board.timing == HARDWARE_TIMED
         voltage, sent, moved = _on_ticks(rows, np.size(current) + 1, holding, dt, clocked)
+        if self.on_samples is not None:
+            self.on_samples(voltage[1:], sent[1:], True)
         details = {"timing": self.timing, "regridded": moved, "board": self._board.describe()}
         return Recording(
             voltage[1:],
@@ -124,7 +135,7 @@ class LoopRig:
         return rows, board.holding[k]
 
     def _ask(self) -> None:
-        if self._cancelled is not None and self._cancelled():
+        if self.cancelled():
             raise CancelledError
 
 

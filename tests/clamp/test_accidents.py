@@ -7,8 +7,8 @@ import pytest
 
 import acq4_aec as aec
 from acq4_aec.io._stored.run import load_run, save_run
-from acq4_aec.rigs import Cell, Electrode, VirtualRig, closed_loop
-from benchmarks._mishaps import ACCIDENTS, Mishap, ordinary, play, protocols, setups
+from acq4_aec.rigs import Amplifier, Cell, Electrode, VirtualRig, closed_loop
+from benchmarks._mishaps import ACCIDENTS, Mishap, Setup, ordinary, play, protocols, setups
 from benchmarks._mishaps import calibration as calibration_of
 from tests.clamp.bench import DT, RE, REST, calibration
 from tests.clamp.test_guards import NOISE, through_fault
@@ -47,6 +47,21 @@ def test_too_much_current_is_stopped_before_a_small_soma_follows(name):
         for seed, onset in enumerate((0, 0.009, 0.033, 0.058), 70):
             seen = play(loop, setup, ACCIDENTS[name], onset, 0.03, seed)
             assert seen.delay < 0.03 and seen.lowest > -0.13 and seen.highest < 0.05
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("track", [False, True])
+def test_a_halved_gain_is_seen_through_an_amplifier_that_overshoots(track):
+    setup = Setup(
+        Electrode(resistance=8e6, capacitance=5.5e-12),
+        Cell.from_morphology("pyramidal", tau=0.014, scale=0.85),
+        Amplifier.multiclamp(neutralisation=4.7e-12, filter_cutoff=1e4),
+        5e-5,
+    )
+    loop = aec.Controller(aec.VoltageClamp(-0.07), calibration_of(setup), track=track)
+    for seed in range(20):
+        seen = play(loop, setup, ACCIDENTS["Input gain × 0.5"], 0, 0.03, seed)
+        assert seen.delay < 0.01 and seen.lowest > -0.13
 
 
 @pytest.mark.slow

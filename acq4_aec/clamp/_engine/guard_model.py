@@ -21,6 +21,7 @@ from . import records as at
 _QUICKEST_MODE = 1e-4  # s; a soma of 5 pF behind 20 MΩ of dendrites
 _LONGEST_STRIDE = 2e-4  # s, between the samples of a trial; longer ones would decide too late
 _SHARP_ENOUGH = 0.2  # of the electrode's response that a stride should hold, to stand above noise
+_TAIL = 0.25  # of a bridge's part in a whole edge; a trial with less has caught only the tail
 _TYPICAL = 1e7  # Ω, the least that an electrode is taken to have; a bridge may hide all of it
 # V. A calibration's noise includes the cell's own activity, which is slow and hides no edge.
 _NOISE = 5e-5, 5e-4
@@ -66,6 +67,8 @@ def guard_model(
         "stride": stride,
         "sharpness": sharpness,
         "trial_length": length,
+        # An amplifier that overshoots bends the reading far more than a bridge would.
+        "least_bridge": _TAIL * min(_bends(bridge, stride) / _bends(whole[early], stride), 1.0),
         "electrode_smoothing": -math.expm1(-dt / max(tau, 1e-9)),
         "stable_load": stability(calibration, compensation, latency)[0],
         "most_lost": 2 * max(bridged, _TYPICAL),
@@ -79,6 +82,11 @@ def _modes(response: Array, dt: float, lag: float, taus: Array) -> Array:
     weights = 1 / (np.abs(values) + 0.02 * np.abs(values).max() + 1e4)  # for relative errors
     shapes = -np.expm1(-np.outer(times, 1 / taus))
     return nnls(shapes * weights[:, None], values * weights, maxiter=1000)[0]
+
+
+def _bends(response: Array, stride: int) -> float:
+    """The energy (Ω²) in the second differences of a step `response`, as a trial samples it."""
+    return float(np.sum(np.diff(response[stride - 1 :: stride], 2, prepend=[0.0, 0.0]) ** 2)) + 1.0
 
 
 def _stride(response: Array, dt: float) -> tuple[int, float]:

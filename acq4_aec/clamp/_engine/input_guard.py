@@ -191,11 +191,14 @@ def _open_trial(c: Any, length: int) -> None:
 def _judge(c: Any, current: float) -> int:
     """Close a trial: the input is sound, or in doubt, or wrong; or the trial was unclear."""
     tested, c.testing, noise = c.testing, 0, 6 * c.trial_length * c.noise**2
-    if not tested and c.bb < 0.25 * c.dd:  # Only the tail of an edge, which a bridge leaves alone.
-        return 0
-    if c.ee < _SOUND * c.dd + min(noise, _SOUND * c.dd) or c.dd < noise:
+    if not tested and c.bb < c.least_bridge * c.dd:
+        return 0  # Only the tail of an edge, which a bridge leaves alone.
+    # Noise is no excuse for an edge that lies nearer to the last gain in doubt than to the due one.
+    suspect = not tested and (c.de + (1 - c.gain) * c.dd) ** 2 < c.de**2
+    if c.ee < _SOUND * c.dd + (0.0 if suspect else min(noise, _SOUND * c.dd)) or c.dd < noise:
         c.doubts = c.paused = c.failed = 0
         c.answered = c.live = 1
+        c.gain = 1.0
         # The cell takes this current, whatever the model says: it fires, or rectifies.
         c.trusted = current
         c.floor = min(c.floor, _BEYOND * (c.predicted - c.rest))

@@ -89,7 +89,7 @@ CELL = _record(
     # The model, and the trials of the input against it.
     "rest input_resistance sharpness ahead_gain seen predicted floor ceiling trusted "
     "last_raw last_slope last_due last_due_slope last_bridge last_bridge_slope roughness flicker "
-    "turned unlike pauses pulse gain still_raw still_drop still_time "
+    "least_bridge turned unlike pauses pulse gain still_raw still_drop still_time "
     # A trial's sums of products of the bends: those due, a bridge's, and the error.
     "dd de ee bb be "
     # The like over the last few samples, in a trial or not.

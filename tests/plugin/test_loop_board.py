@@ -1,14 +1,18 @@
 """The DynamicClamp on a MultiClamp and an NI board: real nidaqmx, over the driver's stand-in."""
 
 import os
+import shutil
+import subprocess
 import sys
 import threading
 import time
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
+import psutil
 import pytest
 
 import acq4_aec as aec
@@ -21,6 +25,7 @@ from tests.plugin.loop import SHUNT, STANDING, input_resistance, steps, sweep
 pytestmark = pytest.mark.slow
 
 TESTS = Path(__file__).parents[1]
+EXAMPLE = TESTS.parent / "config_examples" / "virtual"
 BOTH = {"name": "Loop", "passive": ["Control"], "monitor": 0}
 
 
@@ -233,3 +238,32 @@ def test_with_other_devices_and_left_on(manager, rig, board, host_folder, storag
     assert not any(board["owner"])
     assert set(rig.lastRun.conductances["shunt"]) == {2e-8, 8e-8}
     np.testing.assert_array_equal(rig.lastRun.replay().current, rig.lastRun.current)
+
+
+def test_acq4_is_killed_with_a_conductance_left_on(board, host_folder, tmp_path):
+    from tests.loop import wiring
+
+    config, data = shutil.copytree(EXAMPLE, tmp_path / "config"), tmp_path / "data"
+    data.mkdir()
+    command = [sys.executable, "-m", "tests.plugin.left_on", str(config), str(data)]
+    temporary = dict.fromkeys(("TMPDIR", "TEMP"), str(tmp_path))
+    options = {"cwd": tmp_path, "env": {**os.environ, **temporary}, "stdout": subprocess.PIPE}
+    with subprocess.Popen(command, **options) as acq4:
+        try:
+            told = next(line for line in acq4.stdout if line.startswith(b"samples "))
+            children = psutil.Process(acq4.pid).children()
+        finally:
+            acq4.kill()
+    try:
+        wiring.until(lambda: list(tmp_path.rglob("*recovered*.ma")))
+        wiring.until(lambda: not list(tmp_path.rglob("*.aecrun")))
+    finally:
+        for child in children:
+            with suppress(psutil.NoSuchProcess):
+                child.kill()
+    wiring.assert_safe(board)
+    (file,) = data.glob("*recovered*.ma")
+    run = aec.load_run(file)
+    assert run.timing["ending"] == "host_lost" and len(run) >= int(told.split()[1])
+    assert run.conductances["shunt"][[0, -1]].tolist() == [2e-8, 5e-8]
+    np.testing.assert_array_equal(run.replay().current, run.current)

@@ -226,10 +226,12 @@ class RunningSweep:
             ending = replace(ending, kind="host_lost")
         if gone is _TERMINATED:  # As after any death, the host sees to it that this process goes.
             ending = replace(ending, kind="process_died", safe=False)
+        # With no host left to say where the run went, it takes the place of its journal.
+        journal = self._job.journal if gone is GONE else None
         if lost:
-            ending = self._recover(ending)
-        if gone is GONE and ending.stored and self._job.journal:
-            self._job.journal.remove()
+            ending = self._recover(ending, journal.path.parent if journal else self._recovery)
+        if journal and ending.stored:
+            journal.remove()
         self._reply("ended", ending)
         return not gone
 
@@ -348,13 +350,13 @@ class RunningSweep:
             if job.capacity < job.ticks:
                 self._disk_error, ring.header["stop"] = f"{_words(error)}.", 1
 
-    def _recover(self, ending: Ending) -> Ending:
-        """Store a run that its host may never collect."""
+    def _recover(self, ending: Ending, folder: Path) -> Ending:
+        """Store in `folder` a run that its host may never collect."""
         if self._controller is None or not len(self._ring):
             return ending
         run = partial(run_of, self._job, self._controller, self._ring, ending, self._described)
         with ThreadPoolExecutor(1) as pool:
-            storing = pool.submit(store, run, self._recovery)
+            storing = pool.submit(store, run, folder)
             # A long run takes a while, which a host that has come back must not take for a hang.
             while wait([storing], _GLANCE).not_done:
                 self._ring.header["pulse"] += 1

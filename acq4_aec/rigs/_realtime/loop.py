@@ -59,6 +59,29 @@ class Loop:
         process or not collected before `close`. It is made if need be; by default it is the
         system's temporary one.
 
+    Notes
+    -----
+    Starting the process takes seconds, so keep one loop for all sweeps. A script needs no
+    ``__main__`` guard. The loop polls, and so takes a processor core.
+
+    Before each sweep on a board, every electrode that injects gets 24 ms of a 500 Hz square wave,
+    with no net charge. If the answer is surely below 60% or above 175% of what the calibration
+    predicts, twice in a row, the loop is not closed. Two wrong signs cancel, and pass. The
+    controller's ``check_input=False`` turns this off.
+
+    A sweep is written to the `recovery` folder four times a second, so the disk limits its length:
+    one conductance at 10 kHz takes about 2 GB an hour. A run's ``timing["ending"]`` is one of:
+
+    - "completed": also after a trip, since recording goes on.
+    - "stopped": by `stop`, Ctrl+C, or an exception in this process.
+    - "path_failed": the square wave was not answered as it should be.
+    - "driver_error", "exception": the tasks are cleared, and the holding current written on demand.
+    - "disk_error": the disk filled, or stalled for longer than memory lasts (5 s or more). A sweep
+      that fits in 32 MB runs on.
+    - "process_died", "process_hung": this process writes the holding current, and tries for 5 s
+      while the board is still reserved.
+    - "host_lost": the loop holds, and saves ``acq4_aec_recovered_*.ma`` in the `recovery` folder.
+
     Examples
     --------
     >>> board = VirtualBoard([VirtualRig()])                             # doctest: +SKIP
@@ -283,6 +306,10 @@ class Loop:
         """Inject noise through the loop's own path, at a tick of `dt` (s), and calibrate.
 
         The result is then held to a fresh sweep of 0.3 s, and has what that finds.
+
+        A board takes only a calibration that was made in this way, in the same timing mode, since
+        each mode aligns input and output differently. If ticks were missed or uneven, the response
+        is fitted at the measured times. Missing 5% of them gives a warning, and half an error.
 
         Parameters
         ----------

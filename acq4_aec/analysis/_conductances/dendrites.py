@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 from scipy import fft
 
-from ...electrode._circuit import BESSEL_DELAYS
 from .._passive_cell import PassiveCell
 from .model import Trace
 
@@ -27,9 +26,8 @@ def without_dendrites(trace: Trace, cell: PassiveCell, total: float, looped: boo
     padded = np.pad(trace.voltage - first, (0, memory), mode="linear_ramp")
     size = fft.next_fast_len(padded.size + memory, real=True)
     s, added = 2j * np.pi * fft.rfftfreq(size, dt), total * 1e-9 - cell.leak
-    # One tick of latency, half a tick of hold, the amplifier's filter, and the electrode.
-    lag = 1.5 * dt + (BESSEL_DELAYS[4] / (trace.cutoff * 1e3) if trace.cutoff else 0.0)
-    late = np.exp(-s * lag) / (1 + s * trace.electrode_tau * 1e-3) if looped else 1.0
+    # One tick of latency, half a tick of hold, and the electrode. The amplifier adds little.
+    late = np.exp(-1.5 * s * dt) / (1 + s * trace.electrode_tau * 1e-3) if looped else 1.0
     ratio = (cell._admittance(s) + added * late) / (cell.leak + s * cell.capacitance + added)
     filtered = fft.irfft(fft.rfft(padded, size) * ratio, size)
     return replace(trace, voltage=first + filtered[: trace.voltage.size])

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -19,7 +20,7 @@ from .dendrites import without_dendrites
 from .fisher_scoring import ScoringOptimum
 from .model import Trace, VmTModel
 from .result import ConductanceEstimate, checksum, refusal
-from .select_data import SHORTEST, require_hidden_input, usable_stretches
+from .select_data import SHORTEST, explained_through, require_hidden_input, usable_stretches
 from .time_step import best_fit, error_spectrum, fit_from_afar, is_clean
 
 _PAPER_SMOOTHING = 3.0  # samples, as the paper smooths its recordings
@@ -181,8 +182,7 @@ def estimate_conductances(
             require_hidden_input(trace, total)
         # What dendrites do depends a little on the total conductance, so a guess is improved once.
         measured, guess = trace, total or _ACTIVE * trace.leak
-        looped = "dynamic_clamp" in recording.provenance and injected != "recorded"
-        looped = looped and method != "paper"
+        looped = method != "paper" and injected != "recorded" and _looped(recording, trace, total)
         for _ in range(2 if (cell.dendrites or looped) and total is None else 1):
             trace = without_dendrites(measured, cell, guess, looped)
             model, fit = _fit(trace, total, settings, smoothing is None)
@@ -212,6 +212,12 @@ def estimate_conductances(
         ),
         _checksum=checksum(recording),
     )
+
+
+def _looped(recording: Recording, trace: Trace, total: float | None) -> bool:
+    """Whether the synaptic current was a dynamic clamp's: by the sweep's mark, or by its data."""
+    recorded = replace(trace, current=recording.current * 1e12)
+    return "dynamic_clamp" in recording.provenance or explained_through(recorded, total) is not None
 
 
 def _fit(

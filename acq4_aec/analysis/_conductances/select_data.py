@@ -116,14 +116,24 @@ def _take_off(voltage: Array, start: int, peak: int, ceiling: float, dt: float) 
 
 
 def require_hidden_input(trace: Trace, total: float | None) -> None:
-    """Refuse a sweep whose fluctuating current accounts for its voltage without any synapse.
+    """Refuse a sweep whose fluctuating current accounts for its voltage without any synapse."""
+    if (conductance := explained_through(trace, total)) is not None:
+        raise refusal(
+            "current_explains_voltage",
+            "The recorded current alone accounts for this voltage, through a conductance of "
+            f"{conductance:.3g} nS, so no synaptic input is left to estimate. {LEAVE_OUT}",
+        )
+
+
+def explained_through(trace: Trace, total: float | None) -> float | None:
+    """Return the conductance (nS) through which the current alone gives the voltage, if it does.
 
     Over spans of 4 ms, the charge on the membrane is fitted by the current and the potential.
     """
     span = max(round(4 / trace.dt), 2)
     starts = np.concatenate([np.arange(a, b - 2 * span, span) for a, b in trace.stretches])
     if starts.size < 20 or (np.diff(trace.kept(trace.current)) != 0).mean() < 0.5:
-        return
+        return None
 
     def averaged(values: Array) -> Array:
         # A triangular weight, which keeps the recording noise out of the slope.
@@ -135,10 +145,4 @@ def require_hidden_input(trace: Trace, total: float | None) -> None:
     weights = np.linalg.lstsq(design, charging, rcond=None)[0]
     explained = np.var(charging - design @ weights) < 0.05 * np.var(weights[0] * current)
     quiet = 2 * trace.leak if total is None else trace.leak + 0.3 * (total - trace.leak)
-    if explained and weights[1] < quiet * weights[0]:
-        raise refusal(
-            "current_explains_voltage",
-            "The recorded current alone accounts for this voltage, through a conductance of "
-            f"{weights[1] / weights[0]:.3g} nS, so no synaptic input is left to estimate. "
-            f"{LEAVE_OUT}",
-        )
+    return float(weights[1] / weights[0]) if explained and weights[1] < quiet * weights[0] else None

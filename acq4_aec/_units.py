@@ -158,7 +158,8 @@ def quantity(value: float, unit: str, uncertainty: float | None = None) -> str:
     if not math.isfinite(value):
         return "unknown"
     if uncertainty is None or not 0 < uncertainty < math.inf:
-        value = round(value, 3) + 0.0  # no exponents, and no negative zero
+        if abs(value) < 0.1:  # no exponents, and no negative zero
+            value = round(value, 3) + 0.0
         return f"{value:.0f} {unit}" if abs(value) >= 100 else f"{value:.3g} {unit}"
     uncertainty /= UNITS[unit]
     places = min(max(1 - math.floor(math.log10(uncertainty)), 0), 3)

@@ -41,6 +41,9 @@ def reset(manager, parts):
         device.enableTestPulse(False, block=True)
         device.enableAutoBias(True)
         device.resetTestPulseHistory()
+        # ACQ4 queues the pulse that was under way at a stop, and analyses it at the next start.
+        device._testPulseThread._testPulsesToProcess.queue.clear()
+    amplifier._noise = np.random.default_rng(0)
     amplifier.rig = VirtualRig(seed=0, **parts)
     amplifier.mc.setParams({"HoldingEnable": False, "Holding": 0.0, "PrimarySignalGain": 1.0})
     amplifier.setMode("IC")

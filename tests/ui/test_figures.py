@@ -109,5 +109,7 @@ def test_show_hands_the_figure_to_pyplot_once(sweep, monkeypatch):
 def test_quantities_are_written_as_people_read_them():
     assert quantity(70.123e6, "MΩ", 0.24e6) == "70.12 ± 0.24 MΩ"
     assert quantity(1234e6, "MΩ") == "1234 MΩ"
+    assert quantity(69.8496e6, "MΩ") == quantity(69.7504e6, "MΩ") == "69.8 MΩ"
+    assert quantity(69.9496e6, "MΩ") == quantity(69.8504e6, "MΩ") == "69.9 MΩ"
     assert quantity(-1e-12, "mV") == "0 mV"
     assert quantity(np.nan, "ms") == "unknown"

@@ -1,7 +1,7 @@
 """Spike detection on traces whose spikes are known, and on traces that have none."""
 
 import warnings
-from dataclasses import FrozenInstanceError
+from dataclasses import FrozenInstanceError, replace
 
 import numpy as np
 import pytest
@@ -147,6 +147,24 @@ def test_spikes_are_found_in_a_raw_trace(name):
     spikes = detect(voltage + 70e6 * low_pass(np.r_[0, current], 2e-4)[1:], current)
     assert spikes.times == pytest.approx(times, abs=3e-4)
     assert "uncompensated" in codes(spikes)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("preset", "factor", "told"), [("interneuron", 1, False), ("sharp", 1.3, True)]
+)
+def test_dendrites_are_not_taken_for_a_poor_compensation(preset, factor, told):
+    rig, dt = aec.rigs.VirtualRig(preset, seed=1), 5e-5
+    cal = aec.calibrate(rig.record(stimuli.white_noise(1, dt, 3e-10, seed=1), dt))
+    rig.electrode = replace(rig.electrode, resistance=factor * rig.electrode.resistance)
+    rig.cell = replace(rig.cell, spiking=not told)
+    sweep = rig.simulate(stimuli.ou_noise(1, dt, 2e-10, 3e-3, seed=3), dt)
+    compensated = cal.compensate(sweep.recording)
+    spikes = aec.detect_spikes(compensated)
+    assert ("uncompensated" in codes(spikes)) == told
+    if not told:
+        assert len(spikes) == np.sum(np.diff(1 * (sweep.membrane > 0)) > 0) > 0
+        np.testing.assert_array_equal(spikes.peaks, compensated.voltage[spikes.indices])
 
 
 @pytest.mark.parametrize("latency", [1.5e-3, 2e-3, 3e-3])

@@ -26,6 +26,9 @@ if TYPE_CHECKING:
 
 _ARTEFACT = 5e-3  # V from end to end of the electrode's share, above which the user is told
 _SLIGHT = 2e-3  # V of rise, below which a peak is not worth examining
+# In s. Charge that has yet to spread from the soma looks like an electrode. On six well-compensated
+# trees it equalled at most 2.1 ms of the membrane's charging.
+_SPREADING = 3e-3
 _LEFT_OVER = 2e6  # Ω that even a good compensation may seem to leave
 
 
@@ -160,10 +163,12 @@ def detect_spikes(
     if threshold is not None and abs(threshold := finite("threshold", threshold)) > 1:
         raise InputError(f"threshold is {threshold:g}, too large for volts. -20 mV is -0.02.")
     voltage, dt = recording.voltage, recording.dt
-    electrode, membrane = passive_response(voltage, recording.current, dt)
+    electrode, membrane, charging = passive_response(voltage, recording.current, dt)
     active = voltage - electrode - membrane
     findings = []
-    if np.ptp(electrode) > max(_ARTEFACT, _LEFT_OVER * np.ptp(recording.current)):
+    balanced = recording.raw is not None or recording.signal_path.bridge
+    own = _SPREADING * charging if balanced else 0.0
+    if np.ptp(electrode) > max(_ARTEFACT, _LEFT_OVER * np.ptp(recording.current), own):
         findings.append(_uncompensated(recording, float(np.ptp(electrode))))
         if threshold is None:
             voltage = voltage - (electrode - electrode[np.abs(recording.current).argmin()])

@@ -24,19 +24,20 @@ _ROWS = 8000  # samples where the current moves most, and as many spread evenly
 _ROUNDS = 8  # of reweighting; a judgement, for a fit that need only be rough
 
 
-def passive_response(voltage: Array, current: Array, dt: float) -> tuple[Array, Array]:
+def passive_response(voltage: Array, current: Array, dt: float) -> tuple[Array, Array, float]:
     """Return the electrode's and the membrane's share of `voltage` (V), up to a constant.
 
+    The third value is how fast the whole range of the current charges that membrane (V/s).
     The fit minimises absolute errors of short differences, so spikes and drift do not pull it.
     """
     electrode, membrane = np.zeros(voltage.size), np.zeros(voltage.size)
     span = max(round(2e-4 / dt), 1)
     if np.ptp(current) == 0 or voltage.size < span + 50:
-        return electrode, membrane
+        return electrode, membrane, 0.0
     drive = (current - current[0]) / np.ptp(current)
     feedback = _feedback(voltage, drive)
     if feedback > 0:  # a current that copies the spikes would explain them away
-        return electrode, membrane
+        return electrode, membrane, 0.0
     activity = lfilter([1.0], [1, -np.exp(-dt / 2e-3)], np.abs(np.diff(drive, prepend=0)))[span:]
     count = min(_ROWS, activity.size)
     rows = np.union1d(
@@ -51,7 +52,7 @@ def passive_response(voltage: Array, current: Array, dt: float) -> tuple[Array, 
     for index, (weight, shape) in enumerate(zip(weights, _shapes(drive, dt), strict=True)):
         share = electrode if index < fast else membrane
         share += weight * shape
-    return electrode, membrane
+    return electrode, membrane, float(np.sum(weights[fast:] / _MEMBRANE_TAUS))
 
 
 def _fit(design: Array, target: Array, bridge: bool, edges: Array | None) -> Array:

@@ -107,7 +107,7 @@ def find_loops(config: ConfigEntry, amplifiers: Sequence[ConfiguredAmplifier]) -
         name = next((name for name, own in present.items() if any(c in own for c in clamps)), "")
         if not name:
             name = _unused(_LOOP, [*devices, *(loop.device for loop in found)])
-        found.append(LoopTarget(name, daq, present.get(name, clamps[:MAX_CELLS])))
+        found.append(LoopTarget(name, present.get(name, clamps[:MAX_CELLS])))
     return found
 
 

@@ -125,27 +125,28 @@ def _amplifier_controls(target: Target, waveform: Mapping[str, Any] | None) -> d
     return {"mode": target.mode, "daqState": {"channels": channels}}
 
 
-_LOOP_RATE = 10e3  # the dynamic clamp's protocols suit a cell of about 50 MΩ and 300 pF
 _NOISE = {"kind": "ConductanceNoise", "name": "noise"}
 
 
 @dataclass(frozen=True)
 class LoopTarget:
-    """The names of a DynamicClamp, its DAQ and its clamps."""
+    """The names of a DynamicClamp and its clamps."""
 
     device: str
-    daq: str
     clamps: Sequence[str]
 
 
 def loop_protocols(target: LoopTarget) -> dict[str, str]:
-    """Return the text of each protocol under its file name."""
+    """Return the text of each protocol under its file name.
+
+    They suit a cell of about 50 MΩ and 300 pF. They leave the DAQ out, so that the device gives it
+    the rate that suits the rig and the kind of electrode.
+    """
 
     def made(duration: float, *mechanisms: Any, repetitions: int = 0, **more: Any) -> str:
         section = {"format": "acq4_aec protocol", "version": 1, "mechanisms": list(mechanisms)}
         section |= {"electrodes": list(target.clamps[:1]), **more}
-        devices = {target.daq: {"rate": _LOOP_RATE, "downsample": 1}, target.device: section}
-        return config_text(task_protocol(duration, repetitions, devices))
+        return config_text(task_protocol(duration, repetitions, {target.device: section}))
 
     spikes = _part("SpikeGenerator", "spikes", rate=10.0, rest=-0.07, start=0.1)
     points = [[0.0, -0.07], [0.1, -0.06], [0.3, -0.07]]

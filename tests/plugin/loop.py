@@ -22,6 +22,7 @@ def dynamic(manager):
     yield device
     device.stop()
     device._host.calibrations, device.lastRun = type(device._host.calibrations)(), None
+    device._host._last = None
     manager.getDevice("Partner").calibration = None
 
 

@@ -174,7 +174,7 @@ def test_command_line_runs_the_same_files(host_folder, tmp_path, capsys):
     folder = host_folder / "protocols" / "DynamicClamp"
     protocols = [read_protocol(path) for path in folder.glob("[a-z]*")]
     assert len(protocols) == 11
-    assert all(protocol_parts(each)[0] and each["rate"] == 1e4 for each in protocols)
+    assert all(protocol_parts(each)[0] and "rate" not in each for each in protocols)
     out = str(tmp_path / "run.ma")
     arguments = ["clamp", str(folder / "shunt"), "--out", out, "--json"]
     assert main(arguments) == 0

@@ -115,6 +115,48 @@ def test_the_dock_tracks_and_the_next_sweep_goes_on_from_there(
     assert "electrode_changed" in [finding["code"] for finding in entry(stored)["findings"]]
 
 
+def doubts(findings):
+    return [finding.code for finding in findings if finding.severity == "warning"]
+
+
+def test_following_settles_a_doubt_and_leaving_off_raises_one(manager, following, amplifier):
+    move(amplifier, 90e6)
+    following.track = False
+    run(manager, step())
+    assert doubts(following.doubts()) == ["electrode_changed"]
+    following.track = True
+    run(manager, step())
+    assert not following.doubts()
+    # A steady current does not show the electrode, and is read 4 mV too low.
+    following.track = False
+    amplifier.setHolding("IC", -2e-10)
+    assert doubts(following.doubts()) == ["electrode_changed"]
+    result = run(manager, step(0.0, holding=-2e-10))
+    error = column(result, "primary") - amplifier.truth.filtered_membrane
+    assert error.mean() == approx(-4e-3, abs=2e-4)
+    assert [finding["code"] for finding in entry(result)["findings"]] == ["electrode_changed"]
+
+
+def test_what_a_run_finds_of_the_electrode_is_held_against_the_next(
+    manager, host_folder, storage, calibrated, amplifier, dynamic, unpaced
+):
+    runner, dock = loop.shipped(manager, host_folder)
+    move(amplifier, 80e6)
+    loop.single(runner, storage)
+    assert doubts(calibrated.doubts()) == ["electrode_changed"]
+    # With no current to speak of, this run cannot tell by itself.
+    dock.restoreState({"mechanisms": [loop.STANDING]})
+    assert "has moved" in loop.settled(dock).advice.text()
+    stored = loop.single(runner, storage)["Clamp1.ma"].read()
+    assert "electrode_changed" in [finding["code"] for finding in entry(stored)["findings"]]
+    dock.panel.settings.track.click()
+    assert not loop.settled(dock).advice.text()
+    stored = loop.single(runner, storage)["Clamp1.ma"].read()
+    assert all(finding["severity"] == "info" for finding in entry(stored)["findings"])
+    dock.panel.settings.track.click()
+    assert "last followed to" in loop.settled(dock).advice.text()
+
+
 def test_a_continuous_run_tracks_and_its_sweeps_get_no_burst(
     manager, folder, clamp, calibrated, amplifier, dynamic
 ):

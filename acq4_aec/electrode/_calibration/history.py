@@ -17,6 +17,7 @@ from typing import NamedTuple
 
 from ..._findings import Finding
 from ..._path_match import mismatch
+from ..._units import quantity
 from ...recording import SignalPath
 from .cross_check import Readings, disagreement
 from .drift import change_since, comparable
@@ -27,6 +28,7 @@ from .result import Calibration
 _RECORDINGS_KEPT = 50
 # Of Re. Kernels are compared to first order, which reads a change of this size a sixth too low.
 _SMALL = 0.25
+_MOVED, _LEAST_MOVE = 0.05, 5e5  # of Re, and in Ω: from where a sweep reports a change too
 _ESTIMATES_KEPT = 10_000  # a sweep a second, for nearly three hours
 _SIGNS_OF_CHANGE = ("electrode_changed", "poor_validation")
 
@@ -106,6 +108,9 @@ class History:
         with self._lock:
             self._factors[calibration.created] = factors
             self._moved[calibration.created] = moved
+            sign = self._questioned.get(calibration.created)
+            if sign and sign.code == "electrode_changed":  # The estimate has caught up with it.
+                del self._questioned[calibration.created]
             self._estimates.append(TrackedElectrode(time.time(), resistance, tau))
 
     def factors(self, calibration: Calibration) -> tuple[float, float]:
@@ -203,10 +208,14 @@ class History:
         if sign is not None:
             self._questioned[calibration.created] = sign
         elif afresh:
-            self._questioned.pop(calibration.created, None)
+            for known in (self._questioned, self._factors, self._moved):
+                known.pop(calibration.created, None)
 
-    def doubts(self, calibration: Calibration | None) -> list[Finding]:
-        """Return warnings of a new cell, a changed electrode, or test pulses that disagree."""
+    def doubts(self, calibration: Calibration | None, *, following: bool = False) -> list[Finding]:
+        """Return warnings of a new cell, a changed electrode, or test pulses that disagree.
+
+        `following` says that the caller goes by what was last noted, and not by the fixed kernel.
+        """
         if (entry := self._measured_with(calibration)) is None:
             return []
         found = []
@@ -220,7 +229,20 @@ class History:
             found += self._disagreements(entry.calibration)
         if sign := self._questioned.get(entry.calibration.created):
             found.append(sign)
+        elif not following:
+            found += self.left_behind(entry.calibration)
         return found
+
+    def left_behind(self, calibration: Calibration) -> list[Finding]:
+        """Return a warning if the electrode was last followed to far from this fixed kernel."""
+        was, moved = calibration.electrode_resistance, self._moved.get(calibration.created, 0.0)
+        if abs(moved) <= max(_MOVED * abs(was), _LEAST_MOVE):
+            return []
+        message = (
+            f"The electrode was last followed to {quantity(was + moved, 'MΩ')}, and the "
+            f"calibration has {quantity(was, 'MΩ')}. Follow it again, or calibrate again."
+        )
+        return [Finding("electrode_changed", "warning", message)]
 
     def _disagreements(self, calibration: Calibration) -> Iterator[Finding]:
         for reading in self.readings.of(calibration):

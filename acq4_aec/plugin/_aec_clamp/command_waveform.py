@@ -51,6 +51,15 @@ def whole_waveform(adapter: Adapter, command: Mapping[str, Any]) -> tuple[Array,
     return current, holding
 
 
+def current_sent(adapter: Adapter, command: Mapping[str, Any]) -> Array | None:
+    """Return the current (A) that any command sends; None if it has no waveform of current."""
+    if command.get(SECTION):
+        return whole_waveform(adapter, command)[0]
+    own = own_waveform(adapter, command)
+    is_current = clamp_mode({"mode": command.get("mode", "IC")}) == "IC"
+    return np.asarray(own) if is_current and np.ndim(own) else None
+
+
 def current_scale(adapter: Adapter, *, read_daq: bool = True) -> Scale | None:
     """Return the command's scale in current clamp, if it can be known without changing mode."""
     if isinstance(adapter, MultiClampAdapter):

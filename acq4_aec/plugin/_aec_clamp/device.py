@@ -161,7 +161,7 @@ class AECClamp(PatchClamp):
             found.append(
                 Finding("raw_sweep", "warning", f"The last sweep was stored raw. {reason}")
             )
-        return found + self.history.doubts(self._calibration)
+        return found + self.history.doubts(self._calibration, following=self._track)
 
     def calibrationDefaults(self) -> dict[str, Any]:
         """Return the usual "rate" (Hz), and whichever of "duration" (s), "amplitude" (A),

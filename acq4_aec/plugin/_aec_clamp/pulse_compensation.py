@@ -114,7 +114,7 @@ class PulseCompensator:
             reason = "compensation is switched off"
         elif calibration.method == "bath":
             reason = "the calibration was made in the bath"
-        elif bridge and history.doubts(calibration):
+        elif bridge and history.doubts(calibration, following=True):
             reason = "the calibration is in doubt"
         else:
             return calibration
@@ -126,7 +126,8 @@ class PulseCompensator:
         history = self._clamp.history
         for entry in history.entries[-1:]:
             newest = entry.calibration
-            if newest.signal_path.timing in _LOOP_TIMINGS and not history.doubts(newest):
+            through_loop = newest.signal_path.timing in _LOOP_TIMINGS
+            if through_loop and not history.doubts(newest, following=True):
                 return newest
         return None
 

@@ -363,10 +363,13 @@ class AECClampTask(DeviceTask):
         """Return what conversion added to the calibration, and what the sweep says against it."""
         added = self.dev.matcher.conversion_findings(calibration)
         try:
-            return added + calibration.check(recording)
+            found = calibration.check(recording)
         except Exception as error:
             message = f"The sweep could not be checked for electrode drift. {self._explain(error)}"
             return (*added, Finding("unchecked", "info", message))
+        if not self.dev.track and all(finding.code != "electrode_changed" for finding in found):
+            found += tuple(self.dev.history.left_behind(calibration))
+        return added + found
 
     def _explain(self, error: Exception) -> str:
         if isinstance(error, AECError):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from itertools import islice, product
 from typing import TYPE_CHECKING, Any
 
@@ -14,12 +15,13 @@ from acq4.util import Qt
 
 from ..._checks import Array
 from ..._errors import AECError
+from ...electrode._calibration.overdrive import LOWEST, lowest_potential, overdrive_warning
 from ...io._stored.sweep import KEY
 from ...ui._widgets import alert
 from .._adapter import Scale
 from .._refusals import RunnerGuard, bring_forward, measuring_on
 from .calibration_sweep import describe_linearity
-from .command_waveform import SECTION, check_range, current_scale, whole_waveform
+from .command_waveform import SECTION, check_range, current_scale, current_sent, whole_waveform
 from .daq_samples import renamed
 from .device_gui import AECClampDock
 from .stimulus_panel import StimulusPanel
@@ -49,6 +51,7 @@ class AECClampTaskGui(TaskGui):
         self._sweeps, self._looping, self._closed = 0, False, False
         self._guard, self._drawn = RunnerGuard.of(taskRunner), False
         self._scale: Scale | None = None
+        self._caution = ""
         # The commands of the run that have yet to start, and what its calibrations found.
         self._pending: deque[dict[str, Any]] = deque()
         self._calibrations: list[Mapping[str, Any]] = []
@@ -72,6 +75,7 @@ class AECClampTaskGui(TaskGui):
         self._daq.sigChanged.connect(self._previewChanged)
         self.panel.sigChanged.connect(self._previewChanged)
         self.panel.sigChanged.connect(self._sequenceChanged)
+        clamp.sigCalibrationChanged.connect(self._previewChanged)
         clamp.dm.sigAbortAll.connect(self._escape)
 
     def _arrange(self) -> None:
@@ -122,8 +126,10 @@ class AECClampTaskGui(TaskGui):
             self._redraw.start()
 
     def _say(self, text: str, *, problem: bool = False) -> None:
+        style = alert("error") if problem else alert("warning") if self._caution else ""
+        text = text if problem else f"{self._caution} {text}".strip()
         self.message.setText(text)
-        self.message.setStyleSheet(alert("error") if problem else "")
+        self.message.setStyleSheet(style)
         self.message.setVisible(bool(text))
 
     def _showPreview(self) -> None:
@@ -131,21 +137,40 @@ class AECClampTaskGui(TaskGui):
             self._redraw.start()
             return
         waveforms: list[Array] = []
+        self._caution = ""
         try:
             if (settings := self.panel.settings()).active:
-                sequences = self.listSequence()
                 scale = current_scale(self.dev.adapter, read_daq=False)
-                members = product(*(range(len(values)) for values in sequences.values()))
-                points = [dict(zip(sequences, n, strict=True)) for n in islice(members, 1000)]
-                shown = points[:: len(points) // _PREVIEWED_SWEEPS + 1] if sequences else []
-                for params in ({}, *shown):
-                    command = self._command(settings, params, settings.calibrates(params, 1))
-                    if SECTION in command:
-                        waveforms.append(self._checked(command, scale))
+                commands = self._sample(settings)
+                waveforms = [self._checked(each, scale) for each in commands if SECTION in each]
+                self._caution = self._overdriven(commands)
+            elif self.dev.calibration is not None:
+                with suppress(Exception):  # The amplifier's own controls report their faults.
+                    self._caution = self._overdriven(self._sample(settings))
             self._say(describe_linearity(self._calibrations))
         except Exception as error:  # the amplifier's waveform is any Python that the user types
             self._say(f"Cannot run: {error}", problem=True)
         self.preview.show(waveforms, 1 / self._daq.currentState()["rate"])
+
+    def _sample(self, settings: StimulusSettings) -> list[dict[str, Any]]:
+        """Return the commands of the single sweep, and of some from end to end of the sequence."""
+        sequences = self.listSequence()
+        members = product(*(range(len(values)) for values in sequences.values()))
+        points = [dict(zip(sequences, n, strict=True)) for n in islice(members, 1000)]
+        count = min(len(points), _PREVIEWED_SWEEPS) if sequences else 0
+        shown: list[dict[str, int]] = [{}]
+        shown += [points[round(n)] for n in np.linspace(0, len(points) - 1, count)]
+        return [self._command(settings, each, settings.calibrates(each, 1)) for each in shown]
+
+    def _overdriven(self, commands: Sequence[Mapping[str, Any]]) -> str:
+        """Return a warning if any of `commands` is too much for the calibrated cell."""
+        calibration, dt = self.dev.calibration, 1 / self._daq.currentState()["rate"]
+        if calibration is not None:
+            for command in commands:
+                current = current_sent(self.dev.adapter, command)
+                if current is not None and lowest_potential(calibration, current, dt) < LOWEST:
+                    return overdrive_warning(calibration)
+        return ""
 
     def _command(
         self, settings: StimulusSettings, params: Mapping[str, int], calibrates: bool
@@ -252,6 +277,7 @@ class AECClampTaskGui(TaskGui):
         if not self._closed:
             self._closed = True
             self._redraw.stop()
+            self.dev.sigCalibrationChanged.disconnect(self._previewChanged)
             self.dev.dm.sigAbortAll.disconnect(self._escape)
         super().quit()
         self.inner.quit()

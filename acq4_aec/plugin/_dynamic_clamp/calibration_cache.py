@@ -37,9 +37,12 @@ class CalibrationCache:
         self._own[name, calibration.signal_path.timing] = calibration
 
     def choose(
-        self, clamp: AECClamp, timing: str, dt: float, path: SignalPath
+        self, clamp: AECClamp, timing: str, dt: float, path: SignalPath, following: bool
     ) -> SelectedCalibration:
-        """Return the newest calibration that suits the loop and the amplifier's `path`."""
+        """Return the newest calibration that suits the loop and the amplifier's `path`.
+
+        A loop that is `following` the electrode is not warned that it has moved.
+        """
         name, problems = clamp.name(), []
         own = [each for (owner, _), each in list(self._own.items()) if owner == name]
         known = sorted(filter(None, [*own, clamp.calibration]), key=lambda each: -each.created)
@@ -50,7 +53,12 @@ class CalibrationCache:
                 problems.append(str(error))
                 continue
             added = tuple(f for f in fitted.findings if f not in original.findings)
-            doubts = (*clamp.history.doubts(original), *_drift(original, known[0]))
+            doubts = [
+                f
+                for f in clamp.history.doubts(original)
+                if not (following and f.code == "electrode_changed")
+            ]
+            doubts += _drift(original, known[0])
             return SelectedCalibration(fitted, (*added, *doubts))
         return SelectedCalibration(
             problem=" ".join([f"{name} has no calibration for this loop.", *problems[:1]])

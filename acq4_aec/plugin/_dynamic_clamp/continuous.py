@@ -150,7 +150,7 @@ class ContinuousRun:
     def _open(self, routing: ExitStack) -> None:
         host, layout, switchboard = self.host, self.request.layout, self._daq.aec_switchboard
         self.amplifiers = amplifiers = prepare_amplifiers(host.clamps, layout, self._restoring)
-        self.choices = host.require_choices(layout, self.dt, amplifiers)
+        self.choices = host.require_choices(self.request, self.dt, amplifiers)
         self.request = request = self.request.with_commands(layout.active)
         listed = listed_spares(self._daq, host.channels, amplifiers)
         spares = with_wired(self._daq, listed, request.mechanisms, amplifiers)
@@ -296,7 +296,7 @@ class ContinuousRun:
 
     def findings(self, run: ClampRun) -> list[tuple[Any, ...]]:
         """Return, for each cell, what is to be said of a part of this run."""
-        return findings_of(run, self.choices)
+        return findings_of(run, self.choices, self.request.histories)
 
     def write(self, name: str, chan: str, level: float) -> bool:
         """Set an output between sweeps. Tell whether it is the loop's, or raise if it cannot be."""

@@ -17,6 +17,7 @@ from ...clamp._mechanisms.time_courses import MAX_CELLS
 from ...clamp._rig_limits import RigLimits
 from ...clamp._run import last_factors
 from ...clamp._tracking.run_check import check_cells
+from ...electrode._calibration.acquire import PATCH_RATE
 from ...electrode._calibration.history import History
 from ...recording import SignalPath
 from ...rigs import LoopError, Monitor
@@ -46,7 +47,9 @@ _KEYS = (
     "realTime",
     "channels",
 )
+_SHARP_RATE = 10e3  # Hz, as in Brette et al. 2008
 _CLOSING_TIME = 10.0  # s that ACQ4's exit waits for a sweep to be stored
+_EARLIER = "An earlier run found that the electrode has moved."
 _NOTABLE = 0.005  # share of the ticks that may be missed without a word
 
 
@@ -121,8 +124,6 @@ class LoopHost:
 
     Attributes
     ----------
-    rate : float
-        The last sweep's (Hz), or else the config's.
     ceiling : float
         The current that no protocol may exceed (A).
     channels : tuple of str
@@ -140,7 +141,8 @@ class LoopHost:
         first = next(iter(self.clamps.values()))
         self.daq, self.virtual = first.adapter.daq_name, is_virtual(first)
         self.timing = read_layout(config, list(self.clamps), HARDWARE_TIMED).timing
-        self.rate = positive(f"{where}: rate", config.get("rate", 10e3))
+        self._given = positive(f"{where}: rate", config["rate"]) if "rate" in config else None
+        self._last: tuple[float, float] | None = None  # the usual rate then, and a sweep's
         self.ceiling = positive(f"{where}: maxCurrent", config.get("maxCurrent", 1e-6))
         if self.ceiling > 1e-6:
             raise InputError(f"{where}: maxCurrent is {self.ceiling:g} A. 2 nA is 2e-9.")
@@ -160,6 +162,18 @@ class LoopHost:
         self._busy, self.closed = threading.Lock(), False
         self._interrupt: Callable[[], None] | None = None
         self.calibrating = False
+
+    @property
+    def usual_rate(self) -> float:
+        """The config's rate (Hz), or else the one that suits the kind of electrode."""
+        patch = any(clamp.electrode == "patch" for clamp in self.clamps.values())
+        return self._given or (PATCH_RATE if patch else _SHARP_RATE)
+
+    @property
+    def rate(self) -> float:
+        """The last sweep's rate (Hz) with this kind of electrode, or else the usual one."""
+        usual = self.usual_rate
+        return self._last[1] if self._last and self._last[0] == usual else usual
 
     @property
     def busy(self) -> bool:
@@ -221,7 +235,12 @@ class LoopHost:
             self._busy.release()
 
     def choices(
-        self, layout: ElectrodeAssignment, dt: float, paths: Sequence[SignalPath] | None = None
+        self,
+        layout: ElectrodeAssignment,
+        dt: float,
+        paths: Sequence[SignalPath] | None = None,
+        *,
+        following: bool = False,
     ) -> list[SelectedCalibration]:
         """Choose each electrode's calibration. Without `paths`, the amplifiers are asked."""
         found = []
@@ -231,17 +250,18 @@ class LoopHost:
                 found.append(SelectedCalibration())
             else:
                 path = _expected_path(clamp) if paths is None else paths[k]
-                found.append(self.calibrations.choose(clamp, layout.timing, dt, path))
+                found.append(self.calibrations.choose(clamp, layout.timing, dt, path, following))
         return found
 
     def require_choices(
-        self, layout: ElectrodeAssignment, dt: float, amplifiers: Sequence[PreparedAmplifier]
+        self, request: SweepCommand, dt: float, amplifiers: Sequence[PreparedAmplifier]
     ) -> list[SelectedCalibration]:
         """Return the `choices` for amplifiers that are ready, or raise if one has none."""
         if (other := self.switchboard.running) is not None:
             raise InputError(f"{other.dev.name()} is running on {self.daq}. Stop it first.")
-        self.rate = 1 / dt
-        found = self.choices(layout, dt, [each.settings.signal_path for each in amplifiers])
+        self._last, layout = (self.usual_rate, 1 / dt), request.layout
+        paths = [each.settings.signal_path for each in amplifiers]
+        found = self.choices(layout, dt, paths, following=bool(request.settings.get("track")))
         for name, choice in zip(layout.electrodes, found, strict=True):
             if choice.problem:
                 raise AECError(
@@ -260,8 +280,13 @@ class LoopHost:
         )
 
 
-def findings_of(run: ClampRun, choices: Sequence[SelectedCalibration]) -> list[tuple[Finding, ...]]:
-    """Return, for each cell, what is to be said of its calibration and of the run's timing."""
+def findings_of(
+    run: ClampRun, choices: Sequence[SelectedCalibration], histories: Sequence[History]
+) -> list[tuple[Finding, ...]]:
+    """Return, for each cell, what is to be said of its calibration and of the run's timing.
+
+    A sign that an electrode has moved goes into its history, since the next run may show none.
+    """
     missed, late, found = run.timing["missed_ticks"], [], []
     if (share := missed / (missed + len(run))) > _NOTABLE:
         message = f"{share:.1%} of the ticks were missed. Lower the rate, or close programs."
@@ -272,6 +297,8 @@ def findings_of(run: ClampRun, choices: Sequence[SelectedCalibration]) -> list[t
         LOG.warning("A run could not be checked for electrode drift.", exc_info=True)
         drifted = {}
     for k, (choice, used) in enumerate(zip(choices, run.calibrations, strict=True)):
+        if used and (sign := drifted.get(k)):
+            histories[k].question(used, [replace(sign, message=f"{_EARLIER} {sign.message}")])
         known = choice.calibration.findings if choice.calibration else ()
         converted = [f for f in used.findings if f not in known] if used else []
         found.append((*choice.findings, *converted, *late, *filter(None, [drifted.get(k)])))

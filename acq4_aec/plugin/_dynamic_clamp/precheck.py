@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,7 +12,8 @@ import numpy as np
 from ..._checks import Array
 from ..._errors import AECError, CancelledError
 from ..._progress import Progress, stop_if
-from ...clamp import Margin, preview
+from ...clamp import Controller, Margin, Preview, preview
+from ...electrode._calibration.overdrive import LOWEST, lowest_potential, overdrive_warning
 from ...ui._background import BackgroundJob
 from ...ui._dynamic_clamp.plots import envelope
 from .calibration_cache import SelectedCalibration
@@ -40,7 +42,7 @@ class Precheck:
     voltage : float
         The potential at which they were worked out (V).
     slips : list of str
-        What looks like a slip of unit.
+        What looks like a slip of unit, or is too much for this cell.
     """
 
     layout: ElectrodeAssignment
@@ -68,6 +70,7 @@ def precheck_protocol(
     precheck.sweeps = len(commands) - 1
     if (first := precheck.choices[0].calibration) is not None:
         precheck.voltage = round(float(np.nan_to_num(first.resting_potential, nan=_REST)), 3)
+    holdings = [host.clamps[name].getHolding("IC") for name in precheck.layout.electrodes]
     drawn = {0, *np.linspace(0, len(commands) - 1, _DRAWN + 1).round().astype(int).tolist()}
 
     def progress(words: str, share: float) -> None:
@@ -78,7 +81,7 @@ def precheck_protocol(
         if n:  # A single sweep is checked too quickly to show, unless it must be compiled.
             progress(f"Checking sweep {n} of {precheck.sweeps}", n / len(commands))
         try:
-            _add(precheck, host.request(command), n, n in drawn, dt, duration, progress)
+            _add(precheck, host.request(command), holdings, n, n in drawn, dt, duration, progress)
         except CancelledError:
             raise
         except AECError as error:
@@ -90,6 +93,7 @@ def precheck_protocol(
 def _add(
     precheck: Precheck,
     request: SweepCommand,
+    holdings: Sequence[float],
     n: int,
     draw: bool,
     dt: float,
@@ -106,11 +110,26 @@ def _add(
             precheck.slips += controller.check_values(duration)
         if draw:
             seen = controller.preview(shown, voltage=precheck.voltage)
+            precheck.slips += _overdriven(controller, seen, holdings, shown)
     elif draw and not any(None in m.parameters.values() for m in request.mechanisms):
         tell("Compiling the equations", 0.3)
         seen = preview(request.mechanisms, shown, dt, voltage=precheck.voltage)
     if seen is not None:
         precheck.traces.append({k: envelope(seen.times, g) for k, g in seen.conductances.items()})
+
+
+def _overdriven(
+    controller: Controller, at_rest: Preview, holdings: Sequence[float], duration: float
+) -> Iterator[str]:
+    """Warn of each cell whose current takes it too low, and would not let up on the way there."""
+    for k, calibration in enumerate(controller.calibrations):
+        if calibration is None:
+            continue
+        lowest = partial(lowest_potential, calibration, dt=controller.dt)
+        if lowest(at_rest.currents[k] + holdings[k]) < LOWEST:
+            there = controller.preview(duration, voltage=LOWEST)
+            if lowest(there.currents[k] + holdings[k]) < LOWEST:
+                yield overdrive_warning(calibration)
 
 
 def _severity(margin: Margin) -> tuple[bool, bool, float]:

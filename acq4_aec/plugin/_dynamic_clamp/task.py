@@ -149,7 +149,7 @@ class DynamicClampTask(DeviceTask):
         spares = sweep.spares(amplifiers, self.parentTask().devs.values())
         spares = with_wired(dev.dm.getDevice(host.daq), spares, self.request.mechanisms, amplifiers)
         board = board_of(amplifiers, layout, host.monitor, host.real_time, spares)
-        self._choices = host.require_choices(layout, self.dt, amplifiers)
+        self._choices = host.require_choices(self.request, self.dt, amplifiers)
         calibrations = [choice.calibration for choice in self._choices]
         used, commands = (
             map(channel_name, sweep.channelInfo),
@@ -263,7 +263,7 @@ class DynamicClampTask(DeviceTask):
 
     def _announce(self, run: ClampRun) -> None:
         name, layout = self.dev.name(), self.request.layout
-        findings = findings_of(run, self._choices)
+        findings = findings_of(run, self._choices, self.request.histories)
         file = name if layout.electrodes[0] in self._named else layout.electrodes[0]
         entry = run_entry(self._amplifiers, name, file)
         self._sweep.deliver(run, 0.0, self._amplifiers, findings, entry)

@@ -60,7 +60,8 @@ class DynamicClampTaskGui(TaskGui):
         untouched = host.daq not in taskRunner.docks
         self._daq = taskRunner.getDevice(host.daq)
         if untouched:  # The DAQ's own default is too fast for most loops.
-            self._daq.ui.rateSpin.setValue(host.rate)
+            from_file = taskRunner.currentTask.fileName is not None
+            self._daq.ui.rateSpin.setValue(host.usual_rate if from_file else host.rate)
         self.panel = LoopPanel(list(dev.clamps), host.timing, monitor=host.monitor is not None)
         layout = Qt.QVBoxLayout(self)
         layout.setContentsMargins(0, 0, 0, 0)
@@ -72,6 +73,8 @@ class DynamicClampTaskGui(TaskGui):
         self.panel.calibrate.clicked.connect(self._calibrate)
         self._daq.sigChanged.connect(self._outdated)
         taskRunner.sigTaskChanged.connect(self._outdated)
+        for clamp in dev.clamps.values():
+            clamp.sigCalibrationChanged.connect(self._outdated)
         dev.dm.sigAbortAll.connect(self._stop)
         self._timer = Qt.QTimer(self, interval=_FRAME_MS, timeout=self._frame)
         self._timer.start()
@@ -176,6 +179,7 @@ class DynamicClampTaskGui(TaskGui):
         try:
             dt, duration = self._timing()
             layout = self._host.layout(self.panel.protocol.options)
+            following = bool(self.panel.protocol.settings.get("track"))
             points = [] if known else self.panel.protocol.points()
             commands = [self._command(point) for point in points]
         except AECError as error:
@@ -184,7 +188,7 @@ class DynamicClampTaskGui(TaskGui):
             return
 
         def work(job: BackgroundJob) -> Precheck | None:
-            choices = self._host.choices(layout, dt)
+            choices = self._host.choices(layout, dt, following=following)
             if known is None:
                 return precheck_protocol(
                     self._host, Precheck(layout, choices), commands, dt, duration, job
@@ -327,6 +331,8 @@ class DynamicClampTaskGui(TaskGui):
         self._calibrator.abandon()
         self.dev.dm.sigAbortAll.disconnect(self._stop)
         self.taskRunner.sigTaskChanged.disconnect(self._outdated)
+        for clamp in self.dev.clamps.values():
+            clamp.sigCalibrationChanged.disconnect(self._outdated)
         if ours:  # The Task Runner's thread still has the sweep to store.
             self.taskRunner.taskThread.wait(_STORING_MS)
         self._run_state = self._followed = None

@@ -61,7 +61,7 @@ class ContinuousWindow(Qt.QWidget):
         super().__init__(windowTitle=f"{dev.name()}: continuous")
         self.setAttribute(Qt.Qt.WA_QuitOnClose, False)
         self._dev, self._host = dev, host
-        self.bar = RunBar(host.rate)
+        self.bar, self._usual_rate = RunBar(host.rate), host.usual_rate
         self.panel = LoopPanel(list(dev.clamps), host.timing, monitor=host.monitor is not None)
         self.panel.calibrate.setToolTip("Inject noise through the loop, at the rate above")
         layout = Qt.QVBoxLayout(self)
@@ -206,6 +206,9 @@ class ContinuousWindow(Qt.QWidget):
         for widget in (self.bar.start, self.bar.rate, self.panel.calibrate):
             widget.setEnabled(idle)
         self.bar.stop.setEnabled(not idle)
+        if idle and self._usual_rate != self._host.usual_rate:  # Another kind of electrode.
+            self._usual_rate = self._host.usual_rate
+            self.bar.rate.setValue(self._usual_rate / 1e3)
         show_flow(self.bar.state, *flow_words(self._host))
         job = self._worker.job
         self.panel.show_progress((loop.awaited or job.stage) if job else None)
@@ -256,12 +259,13 @@ class ContinuousWindow(Qt.QWidget):
         try:
             layout = host.layout(self.panel.protocol.options)
             command = self.panel.protocol.command({})
+            following = bool(self.panel.protocol.settings.get("track"))
         except AECError as error:
             self.panel.show_precheck([], [], (f"Cannot run: {error}", "failed"))
             return
 
         def work(job: BackgroundJob) -> Precheck:
-            precheck = Precheck(layout, host.choices(layout, dt))
+            precheck = Precheck(layout, host.choices(layout, dt, following=following))
             return precheck_protocol(host, precheck, [command], dt, _PREVIEW, job)
 
         def done(job: BackgroundJob) -> None:

@@ -7,14 +7,15 @@ does any other. `turn` writes those points, and is the only part that must run b
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Mapping
+from bisect import bisect_right
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from numba import types
 
-from .._checks import not_negative
+from .._checks import Array, not_negative
 from .._equations.native import doubles, pointer_to
 from .._equations.parser import suggestion
 from .._errors import InputError
@@ -99,6 +100,17 @@ class Change:
     def switched(self, off: frozenset[str]) -> frozenset[str]:
         """Return the names of the mechanisms that are `off` after it."""
         return off if self.on is None else off - {self.name} if self.on else off | {self.name}
+
+
+def by_sample(
+    entries: Iterable[Mapping[str, Any]], times: Array, dt: float
+) -> dict[int, list[Change]]:
+    """Return a run's stored changes by the number of the sample that first had each."""
+    due: dict[int, list[Change]] = {}
+    for entry in entries:  # Its time is a tick after that of the sample before.
+        sample = bisect_right(times, entry["time"] - dt * (1 - 1e-4))
+        due.setdefault(sample, []).append(Change.stored(entry))
+    return due
 
 
 def find(mechanisms: tuple[Mechanism, ...], name: Any) -> Mechanism:

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import warnings
-from bisect import bisect_right
-from collections import defaultdict
 from collections.abc import Iterator
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any
@@ -15,7 +13,7 @@ from numba import njit
 from .. import _mapped
 from .._checks import Array
 from .._errors import AECWarning
-from ._changes import Change
+from ._changes import by_sample
 from ._controller import Controller
 from ._engine.abi import USUAL, step
 from ._mechanisms.wired import FED, fed
@@ -44,9 +42,7 @@ def replayed(run: ClampRun) -> tuple[Controller, Array]:
 
 def _rows(run: ClampRun, controller: Controller) -> Iterator[Array]:
     """Yield the rows a block at a time, making each change before the sample that first had it."""
-    engine, due = controller._engine, defaultdict(list)
-    for entry in run.changes:  # Its time is a tick after that of the sample before.
-        due[bisect_right(run.times, entry["time"] - run.dt * (1 - 1e-4))].append(entry)
+    engine, due = controller._engine, by_sample(run.changes, run.times, run.dt)
     labels = list(fed(controller.mechanisms))
     slots = np.array([engine.program.parts[k].states[FED] for k in labels], dtype=np.int64)
     shifted, seconds = run._shifts()
@@ -54,8 +50,8 @@ def _rows(run: ClampRun, controller: Controller) -> Iterator[Array]:
     joint = [label for label, part in engine.program.parts.items() if part.joint]
     edges = sorted({*range(0, len(run), _mapped.BLOCK), *due, len(run)})
     for first, last in pairwise(edges):
-        for entry in due[first]:
-            controller._apply(Change.stored(entry))
+        for change in due.get(first, ()):
+            controller._apply(change)
         steps = np.diff(run.times[first:last], prepend=run.times[max(first - 1, 0)])
         steps, shifts = _in_ticks(steps, run.dt), np.zeros(last - first)
         # With a latency, the current that is due at a sample came early or late. Without, the one

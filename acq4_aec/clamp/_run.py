@@ -329,7 +329,8 @@ class ClampRun:
         or too little conductance.
 
         Only what the protocol drives can show this, such as an onset or conductance noise. A run
-        that has none, or that tracked its electrodes, gives no finding.
+        that has none, or that tracked its electrodes, gives no finding. In a `stretch`, only a
+        clamp's own command counts.
 
         The finding ``electrode_changed`` means a conductance that was over 10% off, or a voltage
         clamp over 2 mV. It looks at eight stretches of 0.5 s, in the first six million samples.

@@ -1,5 +1,6 @@
 """Virtual rigs in the loop's process, and the runs that come back."""
 
+import re
 import time
 from dataclasses import replace
 
@@ -9,9 +10,14 @@ from MetaArray import MetaArray
 
 import acq4_aec as aec
 from acq4_aec.clamp import Conductance, ConductanceNoise, Controller, StabilityError
+from acq4_aec.clamp._changes import Change
+from acq4_aec.clamp._mechanisms.wired import command_for
 from acq4_aec.io._readers.metaarray import metaarray_bytes
 from acq4_aec.io._stored.run import VERSION, RunFile, load_run, run_from_layout, save_run
 from acq4_aec.rigs import Electrode, LoopError, VirtualBoard, VirtualRig
+from acq4_aec.rigs._realtime.live import LiveLoop
+from acq4_aec.rigs._realtime.spares import Playlist
+from tests.loop.wiring import until
 
 pytestmark = pytest.mark.slow
 
@@ -22,6 +28,12 @@ DT = 1e-4
 def calibration():
     noise = np.random.default_rng(0).uniform(-5e-10, 5e-10, 30000)
     return aec.calibrate(VirtualRig(seed=0).record(noise, DT))
+
+
+@pytest.fixture(scope="module")
+def live(tmp_path_factory):
+    with LiveLoop(recovery=tmp_path_factory.mktemp("live"), hang_timeout=5) as loop:
+        yield loop
 
 
 def fast(*rigs, **options):
@@ -151,3 +163,25 @@ def test_other_files_are_refused(loop, calibration, tmp_path):
         load_run(tmp_path / "new.ma")
     with pytest.raises(aec.AECError, match="not a dynamic-clamp run"):
         load_run(calibration.save(tmp_path / "calibration.ma"))
+
+
+@pytest.mark.parametrize("resistance", [70e6, 84e6])
+@pytest.mark.parametrize("drive", ["a change", "a sweep"])
+def test_a_run_that_is_left_on_is_held_to_its_calibration(live, calibration, drive, resistance):
+    """At rest the shunt drives nothing, so only what is done on the way can show the electrode."""
+    rig = VirtualRig(electrode=Electrode(resistance=resistance), seed=4)
+    shunt = Conductance(5e-8, -0.07, name="shunt")
+    live.prepare_endless(fast(rig), Controller([shunt, command_for(0)], calibration))
+    live.start()
+    until(lambda: live.samples > 60_000)
+    if drive == "a change":
+        live.change(Change("shunt", {"reversal": -0.05}))
+    else:
+        passage = live.play(Playlist(3000, {0: 4e-10 * (np.arange(3000) >= 1000)}))
+    until(lambda end=live.samples + 60_000: live.samples > end)
+    live.stop()
+    for run in [live.result(), *([passage.finish()[0]] if drive == "a sweep" else [])]:
+        found = run.check()
+        assert [finding.code for finding in found] == ["electrode_changed"] * (resistance != 70e6)
+        # 50 nS behind 14 MΩ that are not compensated is 50 / 1.7 nS.
+        assert all(re.search("the cell got (5[5-9]|6[0-3])%", each.message) for each in found)

@@ -1,8 +1,9 @@
 """Holds a finished run that did not track to its calibrations.
 
 In a closed loop the current follows the reading, so a plain regression of one on the other finds
-the feedback and not the electrode. The protocol is therefore run again at a fixed potential. The
-current that it then gives owes nothing to the reading, and only that is correlated with the error.
+the feedback and not the electrode. The protocol is therefore run again at a fixed potential, with
+the run's changes and its clamps' commands. The current that it then gives owes nothing to the
+reading, and only that is correlated with the error.
 """
 
 from __future__ import annotations
@@ -10,6 +11,7 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Iterator
+from itertools import groupby, pairwise
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -21,7 +23,10 @@ from ...electrode._artefacts import unbroken
 from ...electrode._calibration.moved import pipette_of
 from ...electrode._calibration.remeasure import remeasure
 from ...electrode._compensation import response
+from .._changes import Dials, by_sample, edits_for, find
 from .._engine.engine import Engine, LoopElectrode
+from .._mechanisms.base import Mechanism
+from .._mechanisms.wired import FED, fed, is_command
 from .._protocol import protocol_parts
 from .._settings import CellSettings, split_settings
 from .._stability.gain_margin import TOLERATED_ERROR
@@ -57,7 +62,7 @@ def check_run(run: ClampRun) -> tuple[Finding, ...]:
 def check_cells(run: ClampRun) -> dict[int, Finding]:
     """Return the finding of each cell that has one."""
     tracked, mode = run.electrode_resistances is not None, run.timing.get("mode")
-    if tracked or mode == "ideal electrode" or len(run) < _FEWEST or run.times[0]:
+    if tracked or mode == "ideal electrode" or len(run) < _FEWEST:
         return {}
     mechanisms, settings = protocol_parts(run.protocol)
     loop, cells = split_settings({**settings, "allow_unstable": True}, len(run.calibrations))
@@ -69,7 +74,8 @@ def check_cells(run: ClampRun) -> dict[int, Finding]:
         return {}
     engine = Engine(mechanisms, electrodes, run.dt, loop, "dry")
     worst: dict[int, _Stray] = {}
-    for part, driven in _driven(run, engine, loop.latency):
+    stretches = _driven(run, engine, tuple(mechanisms), loop.latency)
+    for part, driven in _liveliest(stretches, min(len(run), _LONGEST)):
         for k in judged:
             if (stray := _judge(run, engine, k, part, driven[k])) and stray.size > 1:
                 worst[k] = max(worst.get(k, stray), stray)
@@ -84,24 +90,57 @@ def check_cells(run: ClampRun) -> dict[int, Finding]:
     }
 
 
-def _driven(run: ClampRun, engine: Engine, latency: int) -> Iterator[tuple[slice, Array]]:
+def _driven(
+    run: ClampRun, engine: Engine, mechanisms: tuple[Mechanism, ...], latency: int
+) -> Iterator[tuple[slice, Array]]:
     """Yield stretches of the run, with each cell's current (A) had its potential stood still."""
     total, cells = min(len(run), _LONGEST), len(run.calibrations)
     count = max(round(total * run.dt / _WINDOW), 1)
-    edges = np.linspace(0, total, count + 1).astype(int)
-    chosen = np.linspace(0, count - 1, _WINDOWS).round()
-    engine.reset(run.seeds)
+    spans = list(pairwise(np.linspace(0, total, count + 1).astype(int)))
+    commands = {f"{k}.{FED}": m.cell for k, m in fed(mechanisms).items() if is_command(m)}
+    # In the middle of a run the mechanisms' states are unknown, and only the commands serve.
+    nothing = (np.zeros((cells, end - first)) for first, end in spans)
+    blocks = nothing if run.times[0] else _at_rest(run, engine, mechanisms, spans)
     last = np.zeros((cells, latency))
-    for n in range(count):
-        part = slice(edges[n], edges[n + 1])
-        steps = np.diff(run.times[part], prepend=run.times[max(part.start - 1, 0)])
-        rows = engine.play(np.broadcast_to(run.voltages[:, 0], (steps.size, cells)).copy(), steps)
+    for (first, end), block in zip(spans, blocks, strict=False):
+        currents = np.hstack([last, block])
+        for name, k in commands.items():
+            currents[k, latency:] += run.variables[name][first:end]
+        last = currents[:, end - first :]
+        yield slice(first, end), currents[:, : end - first]
+
+
+def _at_rest(
+    run: ClampRun, engine: Engine, mechanisms: tuple[Mechanism, ...], spans: list[tuple[int, int]]
+) -> Iterator[Array]:
+    """Yield the mechanisms' currents (A) in each span of samples, at the run's first potential."""
+    engine.reset(run.seeds)
+    due, dials = by_sample(run.changes, run.times, run.dt), Dials(engine)
+    cells = len(run.calibrations)
+    for first, end in spans:
+        parts = []
+        for start, stop in pairwise(sorted({first, end, *(n for n in due if first < n < end)})):
+            for change in due.get(start, ()):
+                both = mechanisms, change.applied_to(mechanisms)
+                dials.apply(edits_for(engine, change, *(find(each, change.name) for each in both)))
+                mechanisms = both[1]
+            steps = np.diff(run.times[start:stop], prepend=run.times[max(start - 1, 0)])
+            rows = engine.play(np.tile(run.voltages[:, 0], (steps.size, 1)), steps)
+            parts.append(rows[:, 1 + 2 * cells : 1 + 3 * cells].T)
         if engine.head["trip"]:
             return
-        currents = np.hstack([last, rows[:, 1 + 2 * cells : 1 + 3 * cells].T])
-        last = currents[:, steps.size :]
-        if n in chosen:
-            yield part, currents[:, : steps.size]
+        yield np.hstack(parts)
+
+
+def _liveliest(stretches: Iterator[tuple[slice, Array]], total: int) -> list[tuple[slice, Array]]:
+    """Return, of each part of `total` samples, the stretch in which the currents move the most."""
+
+    def movement(stretch: tuple[slice, Array]) -> float:
+        part, currents = stretch
+        return float(np.square(np.diff(currents)).sum()) if part.start else math.inf  # the onset
+
+    groups = groupby(stretches, lambda stretch: stretch[0].start * _WINDOWS // total)
+    return [max(group, key=movement) for _, group in groups]
 
 
 def _judge(run: ClampRun, engine: Engine, k: int, part: slice, driven: Array) -> _Stray | None:
@@ -111,10 +150,11 @@ def _judge(run: ClampRun, engine: Engine, k: int, part: slice, driven: Array) ->
         run.voltages[k, part],
     )
     assert calibration is not None
-    before = current[0] if part.start else run._current_before(k)
+    midway = bool(run.times[part.start])
+    before = current[0] if midway else run._current_before(k)
     limit = run._setting("max_current", k) or CellSettings.max_current
     driven = np.clip(driven, -limit, limit)
-    driven = driven - (driven[0] if part.start else 0.0)
+    driven = driven - (driven[0] if midway else 0.0)
     if not (driven.any() and np.ptp(current) and np.isfinite(voltage).all()):
         return None
     try:
@@ -127,7 +167,7 @@ def _judge(run: ClampRun, engine: Engine, k: int, part: slice, driven: Array) ->
     if run.tripped:  # From the trip on, the protocol drives nothing.
         valid[np.flatnonzero(np.diff(current))[-1] :] = False
     reach = pipette.span()
-    valid = unbroken(np.append(np.full(reach, not part.start), valid), reach)[reach:]
+    valid = unbroken(np.append(np.full(reach, not midway), valid), reach)[reach:]
     whole, own = (
         response(kernel, current, before) for kernel in (calibration._full, calibration._electrode)
     )

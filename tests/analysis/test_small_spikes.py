@@ -133,3 +133,28 @@ def test_an_array_needs_its_interval_and_a_recording_has_its_own():
         aec.detect_spikes(detect(train([0.5])).recording, dt=DT)
     with pytest.raises(aec.InputError, match="millivolts"):
         aec.detect_spikes(train([0.5]) * 1e3, dt=DT)
+
+
+@pytest.mark.parametrize(
+    ("rest", "size", "decay"), [(-0.045, 0.02, 2e-3), (-0.03, 0.016, 1.5e-3), (-0.045, 0.05, 8e-3)]
+)
+def test_epsps_that_pass_for_spikes_never_do_so_in_silence(rest, size, decay):
+    spikes = detect(rest + events(TIMES[::3], size, 3e-4, decay))
+    assert not len(spikes) or "like_epsps" in codes(spikes)
+
+
+@pytest.mark.parametrize("resistance", [0, 5e6])
+def test_spikes_on_every_pulse_keep_their_height(resistance):
+    ticks = np.round(TIMES / DT).astype(int)
+    current = np.zeros(10000)
+    current[ticks[:, None] + np.arange(-7, 13)] = 2.5e-9
+    voltage = train(TIMES, 0.09, width=3e-4) + resistance * low_pass(current, 1e-4)
+    spikes = aec.detect_spikes(aec.Recording(voltage + noise(10000, 1e-4), current, DT))
+    assert spikes.peaks == pytest.approx(voltage[ticks], abs=1e-3)
+
+
+def test_real_spikes_on_every_pulse_keep_their_height(recordings):
+    sweep = aec.read(recordings / "abf" / "18425108.abf")
+    spikes = aec.detect_spikes(sweep)
+    tops = sweep.voltage[25000:30000].reshape(20, -1).max(axis=1)  # 20 pulses at 100 Hz from 1 s
+    assert spikes.peaks == pytest.approx(tops, abs=5e-4)

@@ -11,7 +11,7 @@ from ..._checks import Array
 from .peaks import RISE_TIME, Indices, Mask, around, drop, white_noise_level
 
 # Judgements, held to the traces of tests/analysis/test_small_spikes.py.
-_FULL_SIZE = 35e-3  # V of rise
+FULL_SIZE = 35e-3  # V of rise
 _SUDDEN = 0.2e-3  # s for 80% of the rise; only full-sized spikes are so quick
 _RESET = 4e-3  # V below where it began
 _NARROW = 0.35e-3  # s at half height
@@ -46,7 +46,7 @@ def unlike_the_spikes(voltage: Array, peaks: Indices, dt: float) -> Mask:
     """Tell which `peaks` are far narrower or lower than the full-sized spikes among them."""
     heights, rise = voltage[peaks], drop(voltage, peaks, -RISE_TIME, dt)
     widths = _widths(voltage, peaks, heights - rise / 2, dt)
-    full, unlike = rise > _FULL_SIZE, np.zeros(peaks.size, bool)
+    full, unlike = rise > FULL_SIZE, np.zeros(peaks.size, bool)
     if (broad := full & (widths > _NARROW)).any():
         unlike = (widths <= _NARROW) & (widths < 0.4 * np.median(widths[broad]))
     if not (full := full & ~unlike).any():

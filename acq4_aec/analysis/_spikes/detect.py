@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -16,10 +17,10 @@ from ..._findings import Finding
 from ..._frozen import FrozenArrays
 from ...recording import Recording
 from . import peaks as _peaks
-from .artefacts import electrical, unlike_the_spikes
+from .artefacts import FULL_SIZE, electrical, unlike_the_spikes
 from .passive_response import passive_response
 from .resets import resets
-from .small import small_spikes
+from .small import gathers_speed, small_spikes
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -30,6 +31,8 @@ _SLIGHT = 2e-3  # V of rise, below which a peak is not worth examining
 # trees it equalled at most 2.1 ms of the membrane's charging.
 _SPREADING = 3e-3
 _LEFT_OVER = 2e6  # Ω that even a good compensation may seem to leave
+_DRIVING_FORCE = 65e-3  # V from rest to where excitation reverses, which no EPSP passes
+_EVOKED = 5e-3  # s between a spike's peak and the edges of a brief pulse that evokes it, at most
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -105,8 +108,8 @@ def detect_spikes(
     ----------
     recording : Recording or array_like
         Best compensated. If it is not, a rough estimate of the electrode's voltage is taken off
-        first, and the result carries the finding "uncompensated". With `dt`, the potential (V)
-        alone will do.
+        first, unless every pulse evokes a spike, and the result carries the finding
+        "uncompensated". With `dt`, the potential (V) alone will do.
     threshold : float, optional
         Count every distinct peak above this potential (V), whatever its shape: for cells whose
         spikes are too small or too slow to be recognised.
@@ -144,6 +147,8 @@ def detect_spikes(
     - ``modes_overlap``: no gap divides the modes, and hits are under 95% or false alarms over 1%.
     - ``glitches``: peaks were left out as too sudden, or far narrower or lower than the spikes.
     - ``small_spikes``, ``possible_spikes``: small peaks were counted, or were not. See the plot.
+    - ``like_epsps``: the peaks counted start abruptly, and are under 35 mV or slow to fall.
+    - ``evoked``: in a compensated sweep every pulse evokes a spike, which hides any electrode.
 
     References
     ----------
@@ -162,16 +167,31 @@ def detect_spikes(
     recording = _as_recording(recording, dt)
     if threshold is not None and abs(threshold := finite("threshold", threshold)) > 1:
         raise InputError(f"threshold is {threshold:g}, too large for volts. -20 mV is -0.02.")
-    voltage, dt = recording.voltage, recording.dt
-    electrode, membrane, charging = passive_response(voltage, recording.current, dt)
-    active = voltage - electrode - membrane
-    findings = []
+    voltage, current = recording.voltage, recording.current
+    electrode, membrane, charging = passive_response(voltage, current, recording.dt)
+    search = partial(_search, recording, electrode, voltage - electrode - membrane, threshold)
     balanced = recording.raw is not None or recording.signal_path.bridge
     own = _SPREADING * charging if balanced else 0.0
-    if np.ptp(electrode) > max(_ARTEFACT, _LEFT_OVER * np.ptp(recording.current), own):
-        findings.append(_uncompensated(recording, float(np.ptp(electrode))))
-        if threshold is None:
-            voltage = voltage - (electrode - electrode[np.abs(recording.current).argmin()])
+    if np.ptp(electrode) <= max(_ARTEFACT, _LEFT_OVER * np.ptp(current), own):
+        return search(voltage, [])
+    told = [_uncompensated(recording, float(np.ptp(electrode)))]
+    if threshold is not None:
+        return search(voltage, told)
+    spikes = search(voltage - (electrode - electrode[np.abs(current).argmin()]), told)
+    # Much of a spike that comes with every pulse passes for the electrode's voltage.
+    return search(voltage, [_locked(recording)]) if _at_every_edge(spikes) else spikes
+
+
+def _search(
+    recording: Recording,
+    electrode: Array,
+    active: Array,
+    threshold: float | None,
+    voltage: Array,
+    findings: list[Finding],
+) -> Spikes:
+    """The spikes of `voltage`. `active` is the recording less its whole passive response."""
+    dt = recording.dt
     noise = _peaks.white_noise_level(active)
     smooth, active = _peaks.smoothed(voltage, dt, noise), _peaks.smoothed(active, dt, noise)
     noise *= _peaks.noise_gain(dt, noise)
@@ -180,7 +200,7 @@ def detect_spikes(
     if threshold is None:
         doubt = 8 * noise + _doubt(recording, electrode, peaks)
         peaks, chosen, remarks = _by_shape(voltage, smooth, active, peaks, dt, doubt)
-        findings += remarks
+        findings = findings + remarks
         spikes = np.union1d(peaks[chosen], resets(smooth, active, recording.current, dt, noise))
         peaks = np.union1d(peaks, spikes)
         chosen = np.isin(peaks, spikes)
@@ -193,7 +213,7 @@ def detect_spikes(
     hits = _share_above(smooth[indices], threshold, noise)
     false_alarms = _share_above(smooth[others], threshold, noise)
     if (hits < 0.95 or false_alarms > 0.01) and not _apart(smooth[indices], smooth[others], noise):
-        findings.append(_overlap(hits, false_alarms))
+        findings = [*findings, _overlap(hits, false_alarms)]
     return Spikes(
         indices=indices,
         peaks=voltage[indices],
@@ -205,6 +225,16 @@ def detect_spikes(
         recording=recording,
         voltage=voltage,
     )
+
+
+def _at_every_edge(spikes: Spikes) -> bool:
+    """Whether nine tenths of the current's change, in squares, come beside a spike."""
+    recording = spikes.recording
+    change, beside = np.diff(recording.current) ** 2, np.zeros(len(recording) - 1, bool)
+    reach = round(_EVOKED / recording.dt)
+    for index in spikes.indices:
+        beside[max(index - reach, 0) : index + reach] = True
+    return bool(change[beside].sum() > 0.9 * change.sum())
 
 
 def _as_recording(given: Recording | ArrayLike, dt: float | None) -> Recording:
@@ -250,9 +280,23 @@ def _by_shape(
     findings = [_glitches(peaks[refused] * dt)] if refused.any() else []
     if (small & spikes).any():
         findings.append(_small(peaks[small & spikes] * dt))
-    elif shaped.any() and not spikes.any():
+    elif spikes.any():
+        findings += _resemblance(smooth, peaks[spikes], dt)
+    elif shaped.any():
         findings.append(_possible(peaks[shaped] * dt, smooth[peaks[shaped]]))
     return peaks[~refused], spikes[~refused], findings
+
+
+def _resemblance(voltage: Array, spikes: _peaks.Indices, dt: float) -> list[Finding]:
+    """What to tell if the typical spike is as small, or as slow to fall, as a large EPSP."""
+    rise, fall = (
+        np.median(_peaks.drop(voltage, spikes, side * _peaks.RISE_TIME, dt)) for side in (-1, 1)
+    )
+    within_reach = np.median(voltage[spikes]) - np.quantile(voltage, 0.02) < _DRIVING_FORCE
+    small = rise < FULL_SIZE
+    if (small or fall < rise / 2) and within_reach and not gathers_speed(voltage, spikes, dt):
+        return [_like_epsps(spikes * dt)]
+    return [_small(spikes * dt)] if small else []
 
 
 def _doubt(recording: Recording, electrode: Array, peaks: _peaks.Indices) -> Array:
@@ -301,7 +345,28 @@ def _uncompensated(recording: Recording, size: float) -> Finding:
         "uncompensated",
         "warning",
         f"The trace looks uncompensated: {size * 1e3:.0f} mV of it follows the current within "
-        f"about a millisecond, so spikes are distorted and some may be missed. {remedy}",
+        f"about a millisecond, so spikes are distorted, their peaks are rough, and some may be "
+        f"missed. {remedy}",
+    )
+
+
+def _locked(recording: Recording) -> Finding:
+    return Finding(
+        "uncompensated" if recording.raw is None else "evoked",
+        "warning" if recording.raw is None else "info",
+        "Every pulse of current evokes a spike, so this sweep cannot show how much of the trace is "
+        "the electrode's. Peaks are given as they are in it. Those within a pulse are right only "
+        "if the bridge was balanced or a calibration has compensated them.",
+    )
+
+
+def _like_epsps(times: NDArray[np.floating]) -> Finding:
+    return Finding(
+        "like_epsps",
+        "warning",
+        f"The {times.size} peak(s) counted, the first at {times[0]:.4f} s, start abruptly and are "
+        "small or slow to fall, so they may be synaptic potentials or responses to a stimulus. "
+        "Look at the plot, and give a threshold if they are.",
     )
 
 

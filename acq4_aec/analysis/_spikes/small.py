@@ -55,7 +55,7 @@ def small_spikes(
     driven_below = np.mean((undershoots | slow)[shaped]) > 0.5
     # An EPSP that an IPSP cuts short undershoots too, but not so soon.
     quick = driven_below and np.median(change(_QUICK)[shaped]) > 0.6 * typical
-    regenerative = _gathers_speed(active, peaks[shaped], dt)
+    regenerative = gathers_speed(active, peaks[shaped], dt)
     if shaped.sum() < 3:
         return shaped if high and quick and regenerative else none, shaped
     unevenness = np.median(np.abs(np.diff(voltage[peaks[shaped]])))
@@ -64,7 +64,7 @@ def small_spikes(
     return shaped if alike and (quick or regenerative) else none, shaped
 
 
-def _gathers_speed(voltage: Array, peaks: Indices, dt: float) -> bool:
+def gathers_speed(voltage: Array, peaks: Indices, dt: float) -> bool:
     """Whether the typical rise begins slowly. One that a synapse or a pulse drives ends slowly."""
     rows = around(voltage, peaks, -round(_SLOW_RISE / dt), 1)
     shape = np.median(rows - rows[:, -1:], axis=0)

@@ -34,6 +34,7 @@ def test_steps_go_through_the_running_loop(manager, host_folder, folder, calibra
     assert "loop_rate" in [finding["code"] for finding in entry(file.read())["findings"]]
     assert set(aec.load_run(file.name()).conductances["shunt"]) == {8e-8}
     whole = aec.load_run(folder["DynamicClamp_000"]["Clamp1.ma"].name())
+    assert (whole.tripped, whole.timing["ending"]) == (None, "stopped")
     (change,) = whole.changes
     expected = np.where(whole.times < change["time"] - 5e-5, 2e-8, 8e-8)
     np.testing.assert_array_equal(whole.conductances["shunt"], expected)  # with no gap
@@ -104,7 +105,7 @@ def test_whatever_ends_the_run_ends_its_sequence(
     (sequence,) = (folder[name] for name in folder.subDirs() if name.startswith("steps"))
     assert [name for name in sequence.subDirs() if sequence[name].ls()] == ["000"]
     assert 1900 <= sequence["000"]["Clamp1.ma"].read().shape[1] < 300_000
-    words = {"trip": "Implausible", "death": "died"}.get(how, "Stopped")
+    words = {"trip": "Implausible", "death": "died", "gain": "gain", "Esc": "Stopped"}[how]
     assert words in aec.load_run(folder["DynamicClamp_000"]["Clamp1.ma"].name()).tripped
 
 

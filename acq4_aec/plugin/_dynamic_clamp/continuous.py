@@ -14,6 +14,7 @@ import logging
 import threading
 from collections.abc import Callable, Collection
 from contextlib import ExitStack
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from ..._errors import CancelledError, InputError
@@ -53,6 +54,8 @@ class ContinuousRun:
         Whether the run is stored at its end. It may be changed until then.
     flowing : bool
         Whether the loop is closed.
+    aborted : bool
+        Whether ACQ4's Esc ended it.
     outcome : tuple of str
         How it ended, and "failed" or "".
     """
@@ -71,6 +74,7 @@ class ContinuousRun:
         self.dev, self.host, self.loop = dev, host, host.loop
         self.request, self.dt, self.record, self.attended = request, dt, record, attended
         self.flowing, self.outcome, self._off = False, ("", ""), off
+        self.aborted = False
         self.amplifiers: list[PreparedAmplifier] = []
         self.spares: dict[str, Spare] = {}
         self.playing: Callable[[], SweepInRun | None] = lambda: None
@@ -258,8 +262,10 @@ class ContinuousRun:
             if error.run is None:
                 raise
             return error.run
-        if not self.outcome[0] and not self.loop.only_stopped:
-            self.outcome = str(run.tripped), "failed"
+        if not self.loop.only_stopped:
+            self.outcome = self.outcome[0] or str(run.tripped), "failed"
+        elif self.outcome[0] or not self.aborted:  # Stop is this run's proper end, and no trip.
+            run = replace(run, tripped=self.outcome[0] or None)
         if self.outcome[0]:
             log(self.dev, logging.WARNING, self.outcome[0])
         return run

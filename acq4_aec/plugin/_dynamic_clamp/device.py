@@ -74,10 +74,15 @@ class DynamicClamp(Device):
         self.lastRun: ClampRun | None = None
         super().__init__(manager, config, name)
         # Esc only emits this signal, and a script's thread may have no event loop to queue it on.
-        manager.sigAbortAll.connect(self._host.stop, DIRECT)
+        manager.sigAbortAll.connect(self._abort, DIRECT)
         manager.sigModulesChanged.connect(self._extendDataManagers)
         self._extendDataManagers()
         self._host.loop.warm_up(self._host.virtual)
+
+    def _abort(self) -> None:
+        if (run := self._host.continuous) is not None:
+            run.aborted = True
+        self._host.stop()
 
     def _extendDataManagers(self) -> None:
         show_runs_in(self.dm)
@@ -238,7 +243,8 @@ class DynamicClamp(Device):
     def stop(self) -> None:
         """End whatever runs at its next tick, as Esc does. Its data is kept.
 
-        After a continuous run it returns once that is stored, and is `lastRun`.
+        After a continuous run it returns once that is stored, and is `lastRun`. That is its
+        proper end, so it does not count as `tripped`.
         """
         run = self._host.continuous
         self._host.stop()
@@ -256,6 +262,6 @@ class DynamicClamp(Device):
 
     def quit(self) -> None:
         if not self._host.closed:
-            self.dm.sigAbortAll.disconnect(self._host.stop)
+            self.dm.sigAbortAll.disconnect(self._abort)
             self.dm.sigModulesChanged.disconnect(self._extendDataManagers)
             self._host.close()

@@ -106,7 +106,8 @@ def test_whatever_ends_the_run_ends_its_sequence(
     assert [name for name in sequence.subDirs() if sequence[name].ls()] == ["000"]
     assert 1900 <= sequence["000"]["Clamp1.ma"].read().shape[1] < 300_000
     words = {"trip": "Implausible", "death": "died", "gain": "gain", "Esc": "Stopped"}[how]
-    assert words in aec.load_run(folder["DynamicClamp_000"]["Clamp1.ma"].name()).tripped
+    reason = aec.load_run(folder["DynamicClamp_000"]["Clamp1.ma"].name()).tripped
+    assert words in reason and not (how == "trip" and "user" in reason)
 
 
 @pytest.fixture
@@ -118,6 +119,14 @@ def dock(manager, dynamic):
     yield made
     made.continuous.close()
     made._timer.stop()
+
+
+def test_an_idle_window_notices_a_changed_amplifier(calibrated, amplifier, dynamic, dock):
+    panel = dock.show_window().panel
+    wait_until(lambda: "Stable" in panel.margin.text())
+    amplifier.mc.setParam("PrimarySignalLPF", 4e3)
+    wait_until(lambda: "not calibrated" in panel.status.text())
+    assert "amplifier has changed" in panel.advice.text()
 
 
 def test_the_window(manager, folder, calibrated, dynamic, dock):

@@ -157,6 +157,30 @@ def test_what_a_run_finds_of_the_electrode_is_held_against_the_next(
     assert "last followed to" in loop.settled(dock).advice.text()
 
 
+@pytest.mark.parametrize("left_on", [False, True])
+def test_a_clamps_own_step_shows_a_moved_electrode_under_the_loop(
+    manager, calibrated, amplifier, dynamic, left_on
+):
+    def sweep():
+        if not left_on:
+            command = {"mode": "IC", "command": step()}
+            protocol = {"protocol": {"duration": 0.06}, "DAQ": {"rate": 1e4, "numPts": 600}}
+            protocol |= {"Clamp1": command, loop.NAME: {"mechanisms": [loop.STANDING]}}
+            (task := manager.createTask(protocol)).execute()
+            return task.getResult()["Clamp1"]
+        dynamic.start([loop.STANDING], rate=1e4, record=False)
+        wait_until(lambda: dynamic._host.loop.samples > 500)
+        result = run(manager, step())
+        dynamic.stop()
+        return result
+
+    assert all(finding["severity"] == "info" for finding in entry(sweep())["findings"])
+    move(amplifier, 80e6)
+    (found,) = (f for f in entry(sweep())["findings"] if f["code"] == "electrode_changed")
+    # 20 nS behind 10 MΩ too many give 1 / (1 + 0.2) of themselves.
+    assert float(found["message"].split("got ")[1].split("%")[0]) == approx(83.3, abs=2)
+
+
 def test_a_continuous_run_tracks_and_its_sweeps_get_no_burst(
     manager, folder, clamp, calibrated, amplifier, dynamic
 ):

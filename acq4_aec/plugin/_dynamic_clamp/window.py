@@ -31,6 +31,7 @@ if TYPE_CHECKING:
 
 _FRAME_MS = 50
 _TYPING = 0.3  # s of quiet after an edit, before a protocol that is not running is checked
+_ASK_EVERY = 3.0  # s; amplifiers do not announce every change, and calibrations age
 _PREVIEW = 2.0  # s
 _ENTER = "Press Enter to send the value to the loop."
 _RESTART = (
@@ -269,6 +270,7 @@ class ContinuousWindow(Qt.QWidget):
             return precheck_protocol(host, precheck, [command], dt, _PREVIEW, job)
 
         def done(job: BackgroundJob) -> None:
+            self._due = min(self._due, time.monotonic() + _ASK_EVERY)
             if job.result is not None and not job.stop.is_set() and self._run is None:
                 self._show(job.result)
 

@@ -81,7 +81,9 @@ class Ending:
     @property
     def reason(self) -> str | None:
         """Why the loop did not run to the end; None if it did."""
-        parts = (self.tripped, ENDINGS[self.kind], self.detail)
+        # A run that is left on is stopped by its host once it has tripped, and not by the user.
+        ending = "" if self.tripped and self.kind == "stopped" else ENDINGS[self.kind]
+        parts = (self.tripped, ending, self.detail)
         return " ".join(filter(None, parts)) or None
 
 

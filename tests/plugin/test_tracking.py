@@ -181,6 +181,16 @@ def test_a_clamps_own_step_shows_a_moved_electrode_under_the_loop(
     assert float(found["message"].split("got ")[1].split("%")[0]) == approx(83.3, abs=2)
 
 
+def test_a_sweep_that_cannot_tell_carries_what_the_run_has_found(
+    manager, calibrated, amplifier, dynamic
+):
+    move(amplifier, 80e6)
+    dynamic.start([loop.STANDING], rate=1e4, record=False)
+    for amplitude in (3e-10, 0.0, 3e-10):
+        codes = [f["code"] for f in entry(run(manager, step(amplitude)))["findings"]]
+        assert codes.count("electrode_changed") == 1
+
+
 def test_a_continuous_run_tracks_and_its_sweeps_get_no_burst(
     manager, folder, clamp, calibrated, amplifier, dynamic
 ):

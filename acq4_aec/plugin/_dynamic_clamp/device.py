@@ -46,7 +46,8 @@ class DynamicClamp(Device):
     * **clamps** (list of str, required): one to six AECClamps on one DAQ, defined earlier in the
       config. **clamp** (str) names a single one.
     * **timing** (str): 'hardware_timed' (default) or 'on_demand', where a protocol does not say.
-    * **rate** (Hz): for `calibrate`, until a sweep has run. Default 10e3.
+    * **rate** (Hz): for a protocol that names none, and for `calibrate` until a sweep has run.
+      Default 10e3, or 20e3 for a patch pipette.
     * **maxCurrent** (A): a limit that no protocol can raise. Default: the output's range.
     * **monitorChannel** (dict): channel and gain (V/V, default 10) of a spare output on the board.
     * **channels** (list of str): other devices, or 'Device.channel', that tasks may use during a

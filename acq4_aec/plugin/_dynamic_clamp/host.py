@@ -297,11 +297,15 @@ def findings_of(
         LOG.warning("A run could not be checked for electrode drift.", exc_info=True)
         drifted = {}
     for k, (choice, used) in enumerate(zip(choices, run.calibrations, strict=True)):
+        doubts = histories[k].doubts(used) if run.electrode_resistances is None else []
+        signs = [f for f in doubts if f.code == "electrode_changed"]
+        others = [f for f in choice.findings if f not in signs]
         if used and (sign := drifted.get(k)):
             histories[k].question(used, [replace(sign, message=f"{_EARLIER} {sign.message}")])
+            signs = [sign]
         known = choice.calibration.findings if choice.calibration else ()
         converted = [f for f in used.findings if f not in known] if used else []
-        found.append((*choice.findings, *converted, *late, *filter(None, [drifted.get(k)])))
+        found.append((*others, *converted, *late, *signs))
     return found
 
 

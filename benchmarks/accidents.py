@@ -8,6 +8,8 @@ from rest (mV). A dash means no trip in 0.25 s. `_mishaps` has the rigs, protoco
 a test of the input does to a sound cell is measured against the same run with `check_input=False`.
 """
 
+from types import SimpleNamespace
+
 import numpy as np
 
 import acq4_aec as aec
@@ -146,7 +148,7 @@ def rows(options, results=None):
             f"Slowest trip of 200 as Re falls by 20 to 27%: {kind}", slowest, "ms", at_most=200
         )
 
-    seeds = range(40, 43 if options.get("full") else 41)
+    seeds = range(40, 43 if options.full else 41)
     runs = [run for setup in setups().values() for run in sound_runs(setup, seeds)]
     for kind in dict.fromkeys(run[0] for run in runs):
         false = [run[1] for run in runs if run[0] == kind]
@@ -163,6 +165,6 @@ def rows(options, results=None):
 
 
 if __name__ == "__main__":
-    measured = {}
-    summary = [f"{line.what}: {line.measured}" for line in rows({}, measured)]
+    measured, options = {}, SimpleNamespace(full=False)
+    summary = [f"{line.what}: {line.measured}" for line in rows(options, measured)]
     print(table(measured), "", *summary, sep="\n")

@@ -92,7 +92,7 @@ def summary(make, count):
 
 
 def rows(options):
-    count, summaries = 200 if options["full"] else 40, []
+    count, summaries = 200 if options.full else 40, []
     for title, make, bounds in groups(scoring.RECONSTRUCTED) + compact_groups():
         if not bounds:
             continue

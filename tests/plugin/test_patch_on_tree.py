@@ -49,7 +49,7 @@ def test_the_window_calibrates_and_sweeps_are_right(manager, clamp, amplifier, p
     assert rms(column(result, "primary") - same.filtered_membrane) < 2e-4
     assert rms(column(result, "raw") - same.filtered_membrane) > 1e-3
     assert not clamp.lastOutcome.warning
-    assert clamp.calibrationDefaults()["rate"] == 20e3  # twice that sweep's
+    assert clamp.calibrationDefaults()["rate"] == 40e3  # four times that sweep's
 
 
 def test_an_amplifier_measured_once_is_used_after_a_restart(clamp, amplifier, panel, host_folder):

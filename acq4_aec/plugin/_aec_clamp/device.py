@@ -18,7 +18,6 @@ from ..._checks import positive
 from ..._errors import AECError, InputError
 from ..._findings import Finding, failed
 from ..._progress import Progress
-from ...electrode._calibration.acquire import PATCH_RATE
 from ...electrode._calibration.history import History, HistoryEntry
 from ...electrode._calibration.result import Calibration
 from ...electrode._errors import CalibrationError
@@ -250,7 +249,7 @@ class AECClamp(PatchClamp):
         ----------
         rate : float, optional
             Sampling rate (Hz). By default the config's, the last sweep's, or 40 kHz.
-            For a patch pipette the last sweep's is multiplied up to 20 kHz or more.
+            For a patch pipette the last sweep's is multiplied up to 40 kHz or more.
         progress : callable, optional
             Called in this thread with the name of the stage and the fraction of the work done.
         cancelled : callable, optional
@@ -418,7 +417,8 @@ class AECClamp(PatchClamp):
 
 def _for_patch(rate: float) -> float:
     """A whole multiple of `rate` that resolves a patch pipette, and converts back exactly."""
-    return rate * math.ceil(PATCH_RATE / rate - 1e-9)
+    # On reconstructed cells, under half as many calibrations warn at 40 kHz as at 20.
+    return rate * math.ceil(40e3 / rate - 1e-9)
 
 
 def usable(given: Calibration | str | PathLike[str]) -> Calibration:

@@ -74,7 +74,7 @@ def test_a_run_holds_all_that_is_needed_to_repeat_it():
     np.testing.assert_array_equal(again.raw, run.raw)
     assert again.seeds == run.seeds == loop.seeds and run.junction_potential == 0.012
     offline = run.calibration.compensate(run.recording)
-    np.testing.assert_allclose(offline.voltage - 0.012, run.voltage, atol=1e-12)
+    np.testing.assert_allclose(offline.voltage, run.voltage, atol=1e-12)
     ge, gi = (run.variables[f"ConductanceNoise.{name}"] for name in ("ge", "gi"))
     np.testing.assert_allclose(run.conductances["ConductanceNoise"], ge + gi)
     wanted = -1e-10 - ge * run.voltage + gi * (-0.075 - run.voltage)

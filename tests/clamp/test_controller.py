@@ -12,6 +12,7 @@ from numba import njit
 
 import acq4_aec as aec
 from acq4_aec._equations import codegen as _codegen
+from acq4_aec._numba import cached
 from acq4_aec.clamp._engine import step as _core
 from acq4_aec.clamp._engine.abi import USUAL, step, trip
 from acq4_aec.clamp._mechanisms.base import Model, Parameter
@@ -254,4 +255,4 @@ def test_the_core_compiles_where_nothing_can_be_cached():
         return 2 * x
 
     double.__code__ = double.__code__.replace(co_filename="<no file>")
-    assert _core._cached(njit, double)(2) == 4
+    assert cached(njit)(double)(2) == 4

@@ -13,6 +13,11 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
+def pytest_configure(config):
+    # By default xdist leaves the files with the fewest tests to the end, and those are the slowest.
+    config.option.loadscopereorder = False
+
+
 @pytest.fixture(scope="session")
 def recordings():
     """The folder of public recordings, which are not ours to distribute."""

@@ -1,6 +1,7 @@
 """Driving real ACQ4 from tests."""
 
 import gc
+import sys
 import time
 
 import numpy as np
@@ -31,7 +32,22 @@ def close_modules(manager):
         for name in list(manager.modules):
             manager.unloadModule(name)
         process_events()
+        collect_windows()
+
+
+def collect_windows():
+    """Collect garbage. pyqtgraph may lay out a label that the collector has already emptied."""
+    report = sys.excepthook
+
+    def unless_emptied(kind, error, traceback):
+        if getattr(error, "name", None) != "_sizeHint":
+            report(kind, error, traceback)
+
+    sys.excepthook = unless_emptied
+    try:
         gc.collect()
+    finally:
+        sys.excepthook = report
 
 
 def reset(manager, parts):

@@ -36,7 +36,9 @@ def search(data: Likelihood, knowledge: Knowledge, cells: Sequence[Any]) -> list
         fits = _distinct(fits + fit_models(data, starts, bar))
         for fit in fits:
             key = fit.model, fit.prior.tick
-            reached[key] = max(reached.get(key, -math.inf), fit.evidence)
+            # A fit that leaves a transient unexplained may be stuck, so it is tried again sooner.
+            credit = fit.evidence - _FAR_BEHIND * bool(fit.transient)
+            reached[key] = max(reached.get(key, -math.inf), credit)
         trials = []
         for parent in _parents(fits, knowledge.kind):
             near = [

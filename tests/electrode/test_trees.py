@@ -153,3 +153,8 @@ def test_a_lead_unlike_the_published_one_is_found_or_doubted(lead):
     found = Summary([score(noise_through(circuit, 0)) for circuit in circuits])
     assert (found.silent, found.refused) == (0, 0)
     assert found.error(0.5) < 0.15 or lead < 2e-5  # so short a lead hides in the pipette's lag
+
+
+def test_full_neutralisation_is_not_taken_for_a_balanced_bridge():
+    found = score(on_tree("multiclamp", 1018))
+    assert abs(found.error) < min(2 * found.sd, 0.15)

@@ -83,7 +83,8 @@ class Competition:
         odds = _normalised(log_odds)
         resistances, errors = np.array([(fit.resistance, fit.error) for fit in self.fits]).T
         counted = np.array([_is_usual(fit.model, simplest) for fit in self.fits])
-        counted |= odds @ counted < _STILL_LIKELY
+        guessed = np.array([fit.model.bridge > self._knowledge.bridged for fit in self.fits])
+        counted |= odds @ (counted & ~guessed) < _STILL_LIKELY
         chosen = odds * counted
         # The mean of the likeliest group: smooth in the data, and never a value between two rivals
         # that suits neither.

@@ -40,7 +40,11 @@ def search(data: Likelihood, knowledge: Knowledge, cells: Sequence[Any]) -> list
             credit = fit.evidence - _FAR_BEHIND * bool(fit.transient)
             reached[key] = max(reached.get(key, -math.inf), credit)
         trials = []
-        for parent in _parents(fits, knowledge.kind):
+        parents = _parents(fits, knowledge.kind)
+        if parents and parents[0].model.bridge > knowledge.bridged and "bare" not in restarted:
+            restarted.add("bare")
+            trials += _without_bridge(parents[0].network)
+        for parent in parents:
             near = [
                 each
                 for each in _neighbours(parent.network, data, knowledge, cells)
@@ -111,6 +115,15 @@ def _restarts(parent: Network, data: Likelihood, knowledge: Knowledge) -> Iterat
                 values[at.CAPACITANCES][: led.sections] = math.log(7e-12 / led.sections)
                 values[[at.NEUTRALISED, at.FILTER]] = math.log(neutralised), usual[at.FILTER]
                 yield Network(led, values)
+
+
+def _without_bridge(parent: Network) -> Iterator[Network]:
+    """A bridge that nobody stated may only mimic the amplifier, whose ringing it has fitted."""
+    n = parent.model.sections
+    for resistance in np.geomspace(2e6, 3.2e7, 9):
+        values = parent.values.copy()
+        values[at.RESISTANCES][:n] = math.log(resistance / n)
+        yield Network(parent.model._replace(bridge=False), values)
 
 
 def _unusual_leads(parent: Network, data: Likelihood, knowledge: Knowledge) -> Iterator[Network]:

@@ -7,7 +7,7 @@ import mmap
 import os
 import tempfile
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
@@ -27,8 +27,7 @@ def is_long(values: int) -> bool:
 def mapped(path: str | os.PathLike[str], offset: int, shape: tuple[int, ...]) -> Array:
     """Return the doubles at byte `offset` of a file, read-only and loaded only where used."""
     with open(path, "rb") as file:
-        memory = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
-    return np.frombuffer(memory, "<f8", math.prod(shape), offset).reshape(shape)
+        return _view(file, offset, shape)
 
 
 def spilled(parts: Iterable[Array], shape: tuple[int, ...]) -> Array:
@@ -36,8 +35,12 @@ def spilled(parts: Iterable[Array], shape: tuple[int, ...]) -> Array:
     with tempfile.TemporaryFile(prefix="acq4_aec_") as file:
         file.writelines(part.data for part in parts)
         file.flush()
-        memory = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
-    return np.frombuffer(memory, "<f8", math.prod(shape)).reshape(shape)
+        return _view(file, 0, shape)
+
+
+def _view(file: IO[bytes], offset: int, shape: tuple[int, ...]) -> Array:
+    memory = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+    return np.frombuffer(memory, "<f8", math.prod(shape), offset).reshape(shape)
 
 
 def mapping_of(array: Any) -> mmap.mmap | None:

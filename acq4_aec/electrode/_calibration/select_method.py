@@ -28,10 +28,10 @@ def separate(
         settings[name] for name in ("method", "tail_start", "bath", "electrode")
     )
     dip, lasting = faults.undershoot(measured), faults.shows_membrane(measured)
-    cells = ["none"] if bath else ["none", *CELLS] if lasting or dip else ["none", "compact"]
+    faint = not (bath or lasting or dip)
+    cells = ["none"] if bath else ["none", "compact"] if faint else ["none", *CELLS]
     knowledge = Knowledge(measured.dt, recording.signal_path, dip, kind, settings["amplifier"])
     competition = Competition(measured, knowledge, cells)
-    faint = len(cells) == 2
     if faint and competition.fits and competition.estimate(kind).fit.model.cell != "none":
         # A cell after all, whose late response is lost in noise or cut short by an h current.
         competition = Competition(measured, knowledge, ["none", *CELLS])

@@ -97,7 +97,7 @@ _DISTRIBUTED_ON_TREE = 0.25
 
 # 500 MΩ and 0.3 pF in the one headstage of Oláh et al. (2021). How others differ is a guess.
 MULTICLAMP_LEAD = Belief(1.49e-4, 0.09)
-# The other ranges have resistors ten times smaller and larger. Nobody has published their leads.
+# The other ranges have resistors ten times smaller and larger. Their leads are a guess.
 _UNUSUAL_LEAD, _UNUSUAL_ODDS = Belief(1.49e-4, 1.4), 0.05
 _AMPLIFIER = {
     at.FILTER: Belief(5e-5, 0.8),  # 3 to 15 kHz
